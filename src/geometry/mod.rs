@@ -1,0 +1,11 @@
+//! Poses and camera models.
+//!
+//! A value of a type here is valid: its constructor has checked it. Transforms are named `a_from_b` and take a point
+//! in frame `b` to frame `a`. Cameras use optical axes: x right, y down, z forward.
+
+mod camera;
+mod pose;
+
+pub use camera::{Camera, Lens};
+pub(crate) use camera::{MAX_IMAGE_PIXELS, MAX_IMAGE_SIDE, check_image_size};
+pub use pose::Pose;

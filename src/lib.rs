@@ -1,0 +1,15 @@
+//! Real-time dense mapping for robots with no GPU.
+
+mod config;
+mod error;
+mod formats;
+mod frame;
+mod geometry;
+mod mesh;
+mod sim;
+
+pub use config::Config;
+pub use error::{Error, ErrorKind, Result};
+pub use frame::{Calibration, DepthFrame, Image, Measurement, PixelFormat, Stamp, StampedPose};
+pub use geometry::{Camera, Lens, Pose};
+pub use mesh::Mesh;

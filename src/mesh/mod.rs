@@ -1,0 +1,5 @@
+//! Surfaces.
+
+mod triangle_mesh;
+
+pub use triangle_mesh::Mesh;
