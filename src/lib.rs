@@ -7,6 +7,7 @@ mod frame;
 mod geometry;
 mod mesh;
 mod sim;
+mod text;
 
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result};
