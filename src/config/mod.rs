@@ -1,6 +1,23 @@
 //! Settings. A [`Config`] is always valid: each way to make or change one checks the whole of it.
+//!
+//! `config/default.toml` is the only source of defaults. A new key takes a field here, an entry in [`keys::KEYS`] and
+//! a line in that file. Fields hold SI units, and what depends on another key is already resolved.
 
+mod keys;
+mod layers;
+mod resolve;
+#[cfg(test)]
+mod tests;
+mod units;
+
+use std::path::Path;
 use std::time::Duration;
+
+use crate::Result;
+use crate::text::read_text;
+use layers::Layers;
+
+const DEFAULTS: &str = include_str!("../../config/default.toml");
 
 /// All settings. Start from [`Config::default`] or a TOML file, then change single keys.
 #[derive(Clone, Debug, PartialEq)]
@@ -11,9 +28,10 @@ pub struct Config {
     pub(crate) poses: PoseSettings,
     pub(crate) live: LiveSettings,
     pub(crate) server: ServerSettings,
+    asked: resolve::Asked,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct VolumeSettings {
     /// Edge of the finest voxel, in metres.
     pub voxel: f64,
@@ -23,7 +41,7 @@ pub(crate) struct VolumeSettings {
     pub band: f64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct DepthSettings {
     /// In metres.
     pub min_range: f64,
@@ -39,7 +57,7 @@ pub(crate) struct DepthSettings {
     pub color: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct SubmapSettings {
     /// A submap ends when a sensor is this many metres from where the submap first saw it.
     pub travel: f64,
@@ -51,7 +69,7 @@ pub(crate) struct SubmapSettings {
     pub max_turn_rate: f64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct PoseSettings {
     /// How long a live frame waits for its pose.
     pub wait: Duration,
@@ -59,7 +77,7 @@ pub(crate) struct PoseSettings {
     pub max_gap: Duration,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct LiveSettings {
     /// Time to decode one frame.
     pub ingest_budget: Duration,
@@ -75,7 +93,7 @@ pub(crate) struct LiveSettings {
     pub frozen_after: Duration,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct ServerSettings {
     /// Mesh and pose streams that may be open at once, of each kind.
     pub max_subscribers: u32,
@@ -85,28 +103,58 @@ pub(crate) struct ServerSettings {
 
 impl Default for Config {
     fn default() -> Self {
-        let ms = Duration::from_millis;
-        Self {
-            volume: VolumeSettings { voxel: 0.01, levels: 2, band: 4.0 },
-            depth: DepthSettings {
-                min_range: 0.1,
-                max_range: 5.0,
-                noise: 0.0015,
-                scale: None,
-                fill_holes: 0,
-                color: true,
-            },
-            submap: SubmapSettings { travel: 3.0, frames: 1000, max_speed: 15.0, max_turn_rate: 720_f64.to_radians() },
-            poses: PoseSettings { wait: ms(500), max_gap: ms(500) },
-            live: LiveSettings {
-                ingest_budget: ms(25),
-                integration_budget: ms(25),
-                meshing_budget: ms(60),
-                mesh_interval: ms(80),
-                queue: 8,
-                frozen_after: ms(10_000),
-            },
-            server: ServerSettings { max_subscribers: 64, max_message: 64 << 20 },
+        let blank = Self {
+            volume: Default::default(),
+            depth: Default::default(),
+            submap: Default::default(),
+            poses: Default::default(),
+            live: Default::default(),
+            server: Default::default(),
+            asked: Default::default(),
+        };
+        let mut layers = Layers::default();
+        layers.add_toml(DEFAULTS, None);
+        layers.over(blank).expect("the built-in defaults are valid")
+    }
+}
+
+impl Config {
+    /// The defaults, changed by the keys in a TOML text. The error lists every fault, one a line.
+    pub fn from_toml(text: &str) -> Result<Self> {
+        let mut layers = Layers::default();
+        layers.add_toml(text, None);
+        layers.over(Self::default())
+    }
+
+    /// The defaults, changed by the keys in a TOML file. The error lists every fault, one a line.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        Self::layered(Some(path.as_ref()), &[])
+    }
+
+    /// Changes one key to a value as typed on a command line; quotes are optional. On an error nothing changes.
+    ///
+    /// ```
+    /// let mut config = voxeld::Config::default();
+    /// config.set("volume.voxel", "5mm")?;
+    /// assert!(config.set("volume.band", "2mm").is_err(), "narrower than a voxel");
+    /// # Ok::<(), voxeld::Error>(())
+    /// ```
+    pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let mut layers = Layers::default();
+        layers.add_typed(key, value);
+        *self = layers.over(self.clone())?;
+        Ok(())
+    }
+
+    /// The defaults, then a file, then `(key, value)` pairs in order. Only the outcome has to be valid.
+    pub(crate) fn layered(file: Option<&Path>, overrides: &[(String, String)]) -> Result<Self> {
+        let mut layers = Layers::default();
+        if let Some(path) = file {
+            layers.add_toml(&read_text(path)?, Some(path));
         }
+        for (key, value) in overrides {
+            layers.add_typed(key, value);
+        }
+        layers.over(Self::default())
     }
 }

@@ -1,0 +1,113 @@
+//! The table of keys: each one's name, kind, bounds and field.
+
+use super::Config;
+use super::resolve::Band;
+use super::units::{Fault, LENGTH, SPEED, TURN_RATE, VOXELS, bytes, count, duration, switch};
+use crate::Error;
+
+pub(super) struct Key {
+    pub name: &'static str,
+    /// Checks a value on its own and stores it.
+    pub store: fn(&mut Config, &str) -> Result<(), Fault>,
+}
+
+/// One row a key: `name => field = reader(bounds)`. The reader gets the value's text before the bounds.
+macro_rules! keys {
+    ($($name:literal => $($field:ident).+ = $($reader:ident).+($($bound:expr),*);)*) => {
+        &[$(Key {
+            name: $name,
+            store: |config, text| $($reader).+(text, $($bound),*).map(|value| config.$($field).+ = value),
+        }),*]
+    };
+}
+
+pub(super) const KEYS: &[Key] = keys! {
+    "volume.voxel" => volume.voxel = LENGTH.read("1mm", "10m");
+    "volume.levels" => asked.levels = count(1, 8);
+    "volume.band" => asked.band = band();
+    "depth.min_range" => depth.min_range = LENGTH.read("1cm", "200m");
+    "depth.max_range" => depth.max_range = LENGTH.read("1cm", "200m");
+    "depth.noise" => depth.noise = LENGTH.read("0.01mm", "10cm");
+    "depth.scale" => depth.scale = depth_scale();
+    "depth.fill_holes" => depth.fill_holes = count(0, 8);
+    "depth.color" => depth.color = switch();
+    "submap.travel" => submap.travel = LENGTH.read("1cm", "1km");
+    "submap.frames" => submap.frames = count(1, 1_000_000);
+    "submap.max_speed" => submap.max_speed = SPEED.read("0.1m/s", "1000m/s");
+    "submap.max_turn_rate" => submap.max_turn_rate = TURN_RATE.read("1deg/s", "36000deg/s");
+    "poses.wait" => poses.wait = duration("0s", "1min");
+    "poses.max_gap" => poses.max_gap = duration("1ms", "1min");
+    "live.ingest_budget" => live.ingest_budget = duration("1us", "1min");
+    "live.integration_budget" => live.integration_budget = duration("1us", "1min");
+    "live.meshing_budget" => live.meshing_budget = duration("1us", "1min");
+    "live.mesh_interval" => live.mesh_interval = duration("0s", "1min");
+    "live.queue" => live.queue = count(1, 1024);
+    "live.frozen_after" => live.frozen_after = duration("100ms", "1h");
+    "server.max_subscribers" => server.max_subscribers = count(1, 10_000);
+    "server.max_message" => server.max_message = bytes("1KiB", "1GiB");
+};
+
+/// Its bounds depend on the voxel, so they are checked once all keys are known.
+fn band(text: &str) -> Result<Band, Fault> {
+    VOXELS.parse(text).map(Band::Voxels).or_else(|| LENGTH.parse(text).map(Band::Metres)).ok_or_else(|| Fault {
+        problem: format!("{text:?} is not a width"),
+        mend: r#"give voxels, such as "4 voxels", or a length, such as "4cm""#.into(),
+    })
+}
+
+fn depth_scale(text: &str) -> Result<Option<f64>, Fault> {
+    if text.eq_ignore_ascii_case("auto") {
+        return Ok(None);
+    }
+    let mend = r#"give "auto" or the length of one unit, from "1um" to "1m": "0.2mm" for 5000 units a metre"#;
+    LENGTH.read(text, "1um", "1m").map(Some).map_err(|fault| Fault { mend: mend.into(), ..fault })
+}
+
+/// The key of this name, or an error that offers the likeliest one.
+pub(super) fn find(name: &str) -> Result<&'static Key, Error> {
+    KEYS.iter().find(|key| key.name == name).ok_or_else(|| {
+        let (section, field) = parts(name);
+        let names = || KEYS.iter().map(|key| key.name);
+        let siblings = || names().filter(|known| parts(known).0 == section);
+        let by_field = |known: &'static str| (parts(known).1, known);
+        let guess = (names().find(|known| parts(known).1 == field))
+            .or_else(|| nearest(field, siblings().map(by_field)))
+            .or_else(|| nearest(field, names().map(by_field)))
+            .or_else(|| names().find(|known| strsim::damerau_levenshtein(known, name) <= 2));
+        let mend = match guess {
+            Some(known) => format!("did you mean {known}?"),
+            None if is_section(section) => format!("use one of {}", siblings().collect::<Vec<_>>().join(", ")),
+            None => format!("write section.key, with one of the sections {}", sections().join(", ")),
+        };
+        Error::input(name.escape_debug(), "no such setting", mend)
+    })
+}
+
+pub(super) fn is_section(name: &str) -> bool {
+    sections().contains(&name)
+}
+
+pub(super) fn unknown_section(name: &str) -> Error {
+    let mend = match nearest(name, sections().into_iter().map(|known| (known, known))) {
+        Some(known) => format!("did you mean [{known}]?"),
+        None => format!("use one of {}", sections().join(", ")),
+    };
+    Error::input(format_args!("[{}]", name.escape_debug()), "no such section", mend)
+}
+
+fn parts(name: &str) -> (&str, &str) {
+    name.rsplit_once('.').unwrap_or(("", name))
+}
+
+fn sections() -> Vec<&'static str> {
+    let mut sections: Vec<_> = KEYS.iter().map(|key| parts(key.name).0).collect();
+    sections.dedup();
+    sections
+}
+
+/// Of `(spelling, name)` pairs, the name whose spelling is most like `typed`, if one is close.
+fn nearest(typed: &str, known: impl Iterator<Item = (&'static str, &'static str)>) -> Option<&'static str> {
+    let typed = typed.to_lowercase();
+    let scored = known.map(|(spelling, name)| (strsim::jaro_winkler(&typed, spelling), name));
+    scored.filter(|(likeness, _)| *likeness > 0.85).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
+}
