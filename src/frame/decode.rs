@@ -1,5 +1,24 @@
 //! Turns an [`Image`] of any layout into plain pixels.
 
+use std::fmt::Display;
+use std::io::Cursor;
+
+use zune_jpeg::JpegDecoder;
+use zune_jpeg::zune_core::bytestream::ZCursor;
+use zune_jpeg::zune_core::colorspace::ColorSpace;
+use zune_jpeg::zune_core::options::DecoderOptions;
+
+use super::{Image, PixelFormat, RawLayout};
+use crate::geometry::check_image_size;
+use crate::{Error, Result};
+
+/// Deflate spends at least two bits on a run of 258 bytes.
+const MAX_DEFLATE_RATIO: usize = 1032;
+/// A JPEG spends at least one bit on each block of 8 x 8 pixels.
+const MAX_JPEG_PIXELS_PER_BYTE: usize = 8 * 64;
+
+const DEPTH_MEND: &str = "save depth as a 16-bit grey PNG, straight from the sensor and not as a picture for viewing";
+
 /// Depth in the sensor's own units, row by row with no padding.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum DepthPixels {
@@ -22,3 +41,228 @@ pub(crate) struct ColorImage {
     /// Red is the lowest byte. The top byte means nothing.
     pub pixels: Vec<u32>,
 }
+
+enum Encoding {
+    Raw(RawLayout),
+    Png,
+    Jpeg,
+}
+
+impl Image {
+    pub(crate) fn decode_depth(&self) -> Result<DepthImage> {
+        let decoded = self.encoding().and_then(|encoding| match encoding {
+            Encoding::Raw(layout) => raw_depth(&self.data, layout),
+            Encoding::Png => png_depth(&self.data),
+            Encoding::Jpeg => Err(Error::input("format", "a JPEG cannot hold depth", DEPTH_MEND)),
+        });
+        decoded.map_err(|error| self.blame(error, "depth"))
+    }
+
+    pub(crate) fn decode_color(&self) -> Result<ColorImage> {
+        let decoded = self.encoding().and_then(|encoding| match encoding {
+            Encoding::Raw(layout) => raw_color(&self.data, layout),
+            Encoding::Png => png_color(&self.data),
+            Encoding::Jpeg => jpeg_color(&self.data),
+        });
+        decoded.map_err(|error| self.blame(error, "color"))
+    }
+
+    /// Width and height from the header alone. They are within the limits, and the bytes could hold them.
+    pub(crate) fn checked_size(&self) -> Result<(u32, u32)> {
+        let size = self.encoding().and_then(|encoding| match encoding {
+            Encoding::Raw(layout) => Ok((layout.width, layout.height)),
+            Encoding::Png => open_png(&self.data).map(|(_, size)| size),
+            Encoding::Jpeg => open_jpeg(&self.data).map(|(_, size)| size),
+        });
+        size.map_err(|error| self.blame(error, "image"))
+    }
+
+    fn encoding(&self) -> Result<Encoding> {
+        match (self.raw, &self.data[..]) {
+            (Some(layout), _) => Ok(Encoding::Raw(layout)),
+            (None, [0x89, b'P', b'N', b'G', ..]) => Ok(Encoding::Png),
+            (None, [0xff, 0xd8, ..]) => Ok(Encoding::Jpeg),
+            (None, []) => Err(Error::input("data", "is empty", "give the whole of a PNG or JPEG file")),
+            (None, _) => Err(Error::input("data", "is neither PNG nor JPEG", "convert the image to PNG")),
+        }
+    }
+
+    fn blame(&self, error: Error, role: &str) -> Error {
+        error.within(self.name.as_deref().unwrap_or(role))
+    }
+}
+
+fn raw_depth(data: &[u8], layout: RawLayout) -> Result<DepthImage> {
+    let pixels = match layout.format {
+        PixelFormat::U16Le => DepthPixels::U16(unpack(data, layout, u16::from_le_bytes)),
+        PixelFormat::U16Be => DepthPixels::U16(unpack(data, layout, u16::from_be_bytes)),
+        PixelFormat::F32Le => DepthPixels::F32(unpack(data, layout, f32::from_le_bytes)),
+        PixelFormat::F32Be => DepthPixels::F32(unpack(data, layout, f32::from_be_bytes)),
+        other => {
+            let problem = format_args!("{other:?} cannot hold depth");
+            return Err(Error::input("format", problem, "send depth as 16-bit integers or 32-bit floats"));
+        }
+    };
+    Ok(DepthImage { width: layout.width, height: layout.height, pixels })
+}
+
+fn raw_color(data: &[u8], layout: RawLayout) -> Result<ColorImage> {
+    let pixels = match layout.format {
+        PixelFormat::Rgb8 => unpack(data, layout, |[r, g, b]| rgb(r, g, b)),
+        PixelFormat::Bgr8 => unpack(data, layout, |[b, g, r]| rgb(r, g, b)),
+        PixelFormat::Rgba8 => unpack(data, layout, u32::from_le_bytes),
+        PixelFormat::Bgra8 => unpack(data, layout, |[b, g, r, _]| rgb(r, g, b)),
+        PixelFormat::Mono8 => unpack(data, layout, |[grey]| rgb(grey, grey, grey)),
+        other => {
+            let problem = format_args!("{other:?} is a format for depth");
+            return Err(Error::input("format", problem, "send colour with 8 bits a channel; are the images swapped?"));
+        }
+    };
+    Ok(ColorImage { width: layout.width, height: layout.height, pixels })
+}
+
+fn rgb(red: u8, green: u8, blue: u8) -> u32 {
+    u32::from_le_bytes([red, green, blue, 0])
+}
+
+fn unpack<const N: usize, T>(data: &[u8], layout: RawLayout, pixel: impl Fn([u8; N]) -> T) -> Vec<T> {
+    let width = layout.width as usize;
+    let mut pixels = Vec::with_capacity(width * layout.height as usize);
+    for row in data.chunks(layout.row_bytes) {
+        pixels.extend(row.as_chunks().0[..width].iter().map(|&bytes| pixel(bytes)));
+    }
+    pixels
+}
+
+/// Spreads pixels of `N` bytes, packed at the start of the buffer, over all of it. Going backwards overwrites none.
+fn widen<const N: usize>(pixels: &mut [u32], pixel: impl Fn([u8; N]) -> u32) {
+    for index in (0..pixels.len()).rev() {
+        pixels[index] = pixel(bytemuck::cast_slice::<u32, u8>(pixels).as_chunks().0[index]);
+    }
+}
+
+fn widen_channels(pixels: &mut [u32], channels: usize) {
+    match channels {
+        1 => widen(pixels, |[grey]| rgb(grey, grey, grey)),
+        2 => widen(pixels, |[grey, _]| rgb(grey, grey, grey)),
+        3 => widen(pixels, |[r, g, b]| rgb(r, g, b)),
+        _ => pixels.iter_mut().for_each(|pixel| *pixel = u32::from_le(*pixel)),
+    }
+}
+
+fn damaged(format: &str, cause: impl Display) -> Error {
+    let cause = cause.to_string();
+    let problem = format_args!("the {format} is damaged or cut short ({})", cause.trim().trim_end_matches('.'));
+    Error::input("data", problem, "copy or send the whole file again")
+}
+
+fn damaged_png(cause: impl Display) -> Error {
+    damaged("PNG", cause)
+}
+
+fn damaged_jpeg(cause: impl Display) -> Error {
+    damaged("JPEG", cause)
+}
+
+fn too_few_bytes(data: &[u8], (width, height): (u32, u32)) -> String {
+    format!("{} bytes cannot hold {width} x {height} pixels", data.len())
+}
+
+type PngDecoder<'a> = png::Decoder<Cursor<&'a [u8]>>;
+
+fn open_png(data: &[u8]) -> Result<(PngDecoder<'_>, (u32, u32))> {
+    let mut decoder = png::Decoder::new(Cursor::new(data));
+    // These chunks are compressed too, and nothing here needs them.
+    decoder.set_ignore_text_chunk(true);
+    decoder.set_ignore_iccp_chunk(true);
+    let header = decoder.read_header_info().map_err(damaged_png)?;
+    let size = header.size();
+    check_image_size(size.0, size.1)?;
+    if header.raw_bytes() / MAX_DEFLATE_RATIO > data.len() {
+        return Err(damaged_png(too_few_bytes(data, size)));
+    }
+    Ok((decoder, size))
+}
+
+fn png_depth(data: &[u8]) -> Result<DepthImage> {
+    let (decoder, (width, height)) = open_png(data)?;
+    let mut reader = decoder.read_info().map_err(damaged_png)?;
+    let (kind, bits) = reader.output_color_type();
+    if (kind, bits) != (png::ColorType::Grayscale, png::BitDepth::Sixteen) {
+        let kind = match kind {
+            png::ColorType::Grayscale => "grey",
+            png::ColorType::GrayscaleAlpha => "grey with alpha",
+            _ => "colour",
+        };
+        return Err(Error::input("format", format_args!("the PNG is {}-bit {kind}", bits as u8), DEPTH_MEND));
+    }
+    let mut pixels = vec![0_u16; (width * height) as usize];
+    reader.next_frame(bytemuck::cast_slice_mut(&mut pixels)).and_then(|_| reader.finish()).map_err(damaged_png)?;
+    pixels.iter_mut().for_each(|pixel| *pixel = u16::from_be(*pixel));
+    Ok(DepthImage { width, height, pixels: DepthPixels::U16(pixels) })
+}
+
+fn png_color(data: &[u8]) -> Result<ColorImage> {
+    let (mut decoder, (width, height)) = open_png(data)?;
+    decoder.set_transformations(png::Transformations::normalize_to_color8());
+    let mut reader = decoder.read_info().map_err(damaged_png)?;
+    let mut pixels = vec![0; (width * height) as usize];
+    reader.next_frame(bytemuck::cast_slice_mut(&mut pixels)).and_then(|_| reader.finish()).map_err(damaged_png)?;
+    widen_channels(&mut pixels, reader.output_color_type().0.samples());
+    Ok(ColorImage { width, height, pixels })
+}
+
+type Jpeg<'a> = JpegDecoder<ZCursor<&'a [u8]>>;
+
+fn open_jpeg(data: &[u8]) -> Result<(Jpeg<'_>, (u32, u32))> {
+    // The decoder's own limits are lifted so that a refusal states ours.
+    let options = DecoderOptions::default().set_max_width(usize::MAX).set_max_height(usize::MAX);
+    let options = options.set_strict_mode(true).jpeg_set_out_colorspace(ColorSpace::RGBA);
+    let mut decoder = JpegDecoder::new_with_options(ZCursor::new(data), options);
+    decoder.decode_headers().map_err(damaged_jpeg)?;
+    let (width, height) = decoder.dimensions().unwrap_or_default();
+    let size = (width as u32, height as u32);
+    check_image_size(size.0, size.1)?;
+    if width * height / MAX_JPEG_PIXELS_PER_BYTE > data.len() {
+        return Err(damaged_jpeg(too_few_bytes(data, size)));
+    }
+    Ok((decoder, size))
+}
+
+/// Whether the end marker follows the first scan. Even when strict, the decoder makes up a missing last row of blocks.
+///
+/// The headers are skipped because a thumbnail in them has an end marker too. Cameras may pad after the end.
+fn jpeg_is_whole(data: &[u8]) -> bool {
+    const START_OF_SCAN: u8 = 0xda;
+    const END_OF_IMAGE: u8 = 0xd9;
+    let mut rest = &data[2..];
+    loop {
+        rest = match rest {
+            [0xff, START_OF_SCAN, scans @ ..] => return scans.windows(2).rev().any(|two| two == [0xff, END_OF_IMAGE]),
+            [0xff, 1..=0xfe, high, low, ..] => {
+                rest.get(2 + usize::from(u16::from_be_bytes([*high, *low]))..).unwrap_or_default()
+            }
+            [_, after_filler @ ..] => after_filler,
+            [] => return false,
+        }
+    }
+}
+
+fn jpeg_color(data: &[u8]) -> Result<ColorImage> {
+    let (mut decoder, (width, height)) = open_jpeg(data)?;
+    if !jpeg_is_whole(data) {
+        return Err(damaged_jpeg("its end is missing"));
+    }
+    // The decoder adds the fourth byte to every colour space but plain RGB.
+    let plain_rgb = decoder.input_colorspace() == Some(ColorSpace::RGB);
+    if plain_rgb {
+        decoder.set_options(decoder.options().jpeg_set_out_colorspace(ColorSpace::RGB));
+    }
+    let mut pixels = vec![0; (width * height) as usize];
+    decoder.decode_into(bytemuck::cast_slice_mut(&mut pixels)).map_err(damaged_jpeg)?;
+    widen_channels(&mut pixels, if plain_rgb { 3 } else { 4 });
+    Ok(ColorImage { width, height, pixels })
+}
+
+#[cfg(test)]
+mod tests;
