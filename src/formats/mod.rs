@@ -1,1 +1,18 @@
-//! Files.
+//! Files: recordings, pose and calibration files coming in, meshes and trajectories going out.
+//!
+//! Disk formats end here: the rest of the crate sees measurements, poses and meshes. An error names the file, the line
+//! and the mend, and no file causes a panic. A fault in one frame costs that frame alone. A mesh, trajectory or index
+//! appears whole or not at all.
+
+mod atomic;
+mod calibration;
+mod ply;
+mod png;
+mod poses;
+mod recording;
+mod table;
+
+pub(crate) use atomic::write_atomically;
+pub(crate) use png::{encode_color_png, encode_depth_png};
+pub(crate) use poses::write_trajectory;
+pub(crate) use recording::{OpenOptions, Recording, write_recording};

@@ -1,0 +1,136 @@
+//! Calibration files: voxeld's own TOML, and a bare camera matrix.
+//!
+//! The content tells the format, not the name. What a file leaves open stays open here; the recording fills it in.
+
+mod own;
+
+use std::path::Path;
+
+pub(super) use own::{EXAMPLE, lens_name, to_toml};
+
+use super::table::{Row, Table};
+use crate::{Camera, Error, Pose, Result};
+
+/// What a file, or a data set's publication, says of a sensor.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct CalibrationFile {
+    pub depth: Intrinsics,
+    pub units_per_metre: Option<f64>,
+    /// The colour camera and `color_from_depth`.
+    pub color: Option<(Camera, Pose)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Intrinsics {
+    Camera(Camera),
+    /// fx, fy, cx and cy, for images of a size that is not stated.
+    Matrix([f64; 4]),
+}
+
+impl CalibrationFile {
+    pub(super) fn of(depth: Intrinsics) -> Self {
+        Self { depth, units_per_metre: None, color: None }
+    }
+
+    pub(super) fn read(path: &Path) -> Result<Self> {
+        let table = Table::read(path)?;
+        if is_toml(&table) {
+            return own::parse(table.text(), path);
+        }
+        if is_foreign(&table) || table.rows().is_empty() {
+            let problem = "is neither voxeld's calibration file nor a 3x3 matrix, and no other format is read";
+            return Err(Error::input(path.display(), problem, format_args!("put its values in this form:\n{EXAMPLE}")));
+        }
+        read_matrix(&table.rows(), path).map(|matrix| Self::of(Intrinsics::Matrix(matrix)))
+    }
+
+    /// Whether a file is meant as a calibration, sound or not.
+    pub(super) fn is_meant(table: &Table) -> bool {
+        let is_matrix = || {
+            let rows = table.rows();
+            rows.len() == 3 && rows.iter().all(|row| row.fields().len() == 3)
+        };
+        is_toml(table) || is_foreign(table) || is_matrix()
+    }
+}
+
+fn statements(table: &Table) -> impl Iterator<Item = &str> {
+    table.text().lines().map(|line| line.split('#').next().unwrap_or(line).trim()).filter(|line| !line.is_empty())
+}
+
+fn is_toml(table: &Table) -> bool {
+    let is_key = |key: &str| key.trim().chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
+    // Spreadsheets start a file with `sep=;`.
+    let assigns = |line: &str| line.split_once('=').is_some_and(|(key, _)| is_key(key) && key != "sep");
+    statements(table).any(|line| line.starts_with("[depth") || assigns(line))
+}
+
+/// YAML, JSON, XML or KITTI's `key: values`.
+fn is_foreign(table: &Table) -> bool {
+    statements(table).next().is_some_and(|line| line.starts_with(['{', '<']) || line.starts_with("%YAML"))
+        || statements(table).filter(|line| line.contains(':')).count() > 2
+}
+
+fn read_matrix(rows: &[Row], path: &Path) -> Result<[f64; 4]> {
+    const MEND: &str = "write the three rows `fx 0 cx`, `0 fy cy` and `0 0 1`";
+    let values = rows.iter().map(Row::numbers).collect::<Result<Vec<_>>>()?.concat();
+    let problem = match values[..] {
+        [fx, 0.0, cx, 0.0, fy, cy, 0.0, 0.0, 1.0] => return Ok([fx, fy, cx, cy]),
+        [_, _, 0.0, _, _, 0.0, _, _, 1.0] => "the camera matrix is transposed".to_owned(),
+        [_, skew, _, 0.0, _, _, 0.0, 0.0, 1.0] => format!("the camera matrix has a skew of {skew}"),
+        _ => format!("its {} numbers are no 3x3 camera matrix", values.len()),
+    };
+    Err(Error::input(path.display(), problem, MEND))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Lens;
+
+    fn read(text: &str) -> Result<CalibrationFile> {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("camera");
+        std::fs::write(&path, text).unwrap();
+        CalibrationFile::read(&path)
+    }
+
+    #[test]
+    fn the_example_and_a_matrix_give_their_values() {
+        let camera = Camera::new(640, 480, [525.0, 525.0, 319.5, 239.5], Lens::Pinhole).unwrap();
+        let file = read(EXAMPLE).unwrap();
+        assert_eq!((file.depth, file.units_per_metre, file.color), (Intrinsics::Camera(camera), Some(5000.0), None));
+        let matrix = read("# K\r\n5.1e2, 0, 320\r\n0, -500, 240\r\n0, 0, 1\r\n").unwrap();
+        assert_eq!(matrix.depth, Intrinsics::Matrix([510.0, -500.0, 320.0, 240.0]));
+    }
+
+    #[test]
+    fn lenses_and_the_colour_camera_survive_writing() {
+        let camera = |lens: Result<Lens>| Camera::new(64, 48, [50.1, 50.2, 31.0, 24.5], lens.unwrap()).unwrap();
+        let depth = camera(Lens::radial_tangential(&[-0.1, 0.01, 1e-7, 0.0, 0.002]));
+        let color_from_depth = Pose::new([0.025, 0.0, 0.0], [0.0, 0.6, 0.0, 0.8]).unwrap();
+        let color = Some((camera(Lens::equidistant(&[0.0])), color_from_depth));
+        let expected = CalibrationFile { depth: Intrinsics::Camera(depth), units_per_metre: Some(4000.0), color };
+        assert_eq!(read(&to_toml(&depth, 4000.0, color)).unwrap(), expected);
+    }
+
+    #[test]
+    fn faults_are_named_with_their_mend() {
+        for (text, part) in [
+            (EXAMPLE.replace("metre", "meter"), "depth.units_per_meter: is not a key; did you mean `units_per_metre`?"),
+            (EXAMPLE.replace("[depth]", "[Depth]"), "did you mean `depth`?"),
+            (EXAMPLE.replace("[depth]", ""), "put it under [depth]"),
+            (EXAMPLE.replace("fy = 525.0", ""), "depth.fy: is missing"),
+            (EXAMPLE.replace("fy = 525.0", "fy = 525,0"), "camera:5: "),
+            (EXAMPLE.replace("640", "-640"), "depth.width: "),
+            (EXAMPLE.replace("5000", "0.001"), "depth.units_per_metre: "),
+            (format!("{EXAMPLE}\ndistortion = [0.1]"), "depth.lens: "),
+            (format!("{EXAMPLE}\nlens = \"fisheye\""), "\"equidistant\""),
+            ("500 0 0\n0 500 0\n320 240 1".to_owned(), "transposed"),
+            ("%YAML:1.0\nfx: 500".to_owned(), "no other format is read"),
+        ] {
+            let message = read(&text).unwrap_err().to_string();
+            assert!(message.contains(part), "{message}");
+        }
+    }
+}
