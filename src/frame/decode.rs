@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::Cursor;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use zune_jpeg::JpegDecoder;
 use zune_jpeg::zune_core::bytestream::ZCursor;
@@ -259,7 +260,9 @@ fn jpeg_color(data: &[u8]) -> Result<ColorImage> {
         decoder.set_options(decoder.options().jpeg_set_out_colorspace(ColorSpace::RGB));
     }
     let mut pixels = vec![0; (width * height) as usize];
-    decoder.decode_into(bytemuck::cast_slice_mut(&mut pixels)).map_err(damaged_jpeg)?;
+    // zune-jpeg 0.5 indexes out of bounds on some damaged headers. Nothing that it touched is used after that.
+    let decoded = catch_unwind(AssertUnwindSafe(|| decoder.decode_into(bytemuck::cast_slice_mut(&mut pixels))));
+    decoded.map_err(|_| damaged_jpeg("its headers contradict each other"))?.map_err(damaged_jpeg)?;
     widen_channels(&mut pixels, if plain_rgb { 3 } else { 4 });
     Ok(ColorImage { width, height, pixels })
 }

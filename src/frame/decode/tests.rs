@@ -159,3 +159,22 @@ fn no_mutation_of_a_file_causes_a_panic() {
         }
     }
 }
+
+#[test]
+fn no_sampling_factor_in_a_jpeg_header_causes_a_panic() {
+    for sampling in [SamplingFactor::F_1_1, SamplingFactor::F_2_2, SamplingFactor::F_4_1] {
+        let mut file = Vec::new();
+        let mut encoder = jpeg_encoder::Encoder::new(&mut file, 80);
+        encoder.set_sampling_factor(sampling);
+        // This makes one scan for each component.
+        encoder.set_optimized_huffman_tables(true);
+        encoder.encode(&(0..37 * 21).flat_map(ramp).collect::<Vec<_>>(), 37, 21, jpeg_encoder::ColorType::Rgb).unwrap();
+        let frame_header = file.windows(2).position(|two| two == [0xff, 0xc0]).unwrap();
+        for (component, factors) in (0..3).flat_map(|component| (0x11..=0x44).map(move |factors| (component, factors)))
+        {
+            let mut mutant = file.clone();
+            mutant[frame_header + 11 + 3 * component] = factors;
+            drop(Image::encoded(mutant).decode_color());
+        }
+    }
+}
