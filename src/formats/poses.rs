@@ -19,6 +19,12 @@ pub(super) enum PoseFile {
 }
 
 impl PoseFile {
+    /// Whether a file is meant to hold poses, sound or not.
+    pub(super) fn is_meant(table: &Table) -> bool {
+        let is_pose = |row: &Row| row.numbers().is_ok_and(|row| [TUM_COLUMNS, KITTI_COLUMNS].contains(&row.len()));
+        table.rows().iter().any(is_pose)
+    }
+
     /// Rows that a tracker or a power loss spoiled are named in `warnings`; any other fault is an error.
     pub(super) fn read(path: &Path, warnings: &mut Vec<String>) -> Result<Self> {
         let table = Table::read(path)?;
@@ -130,7 +136,9 @@ pub(crate) fn write_trajectory(path: impl AsRef<Path>, poses: impl IntoIterator<
 mod tests {
     use super::*;
 
-    fn read(text: &str) -> Result<(Vec<(Stamp, Pose)>, Vec<String>)> {
+    type Poses = Vec<(Stamp, Pose)>;
+
+    fn read(text: &str) -> Result<(Poses, Vec<String>)> {
         let folder = tempfile::tempdir().unwrap();
         let (path, mut warnings) = (folder.path().join("poses.txt"), Vec::new());
         std::fs::write(&path, text).unwrap();
@@ -138,7 +146,7 @@ mod tests {
         Ok((poses, warnings))
     }
 
-    fn expected() -> Vec<(Stamp, Pose)> {
+    fn expected() -> Poses {
         let turned = Pose::new([1.0, 2.0, 3.0], [0.0, 0.0, 0.6, 0.8]).unwrap();
         vec![(Stamp::from_seconds(1.5), Pose::identity()), (Stamp::from_seconds(2.0), turned)]
     }

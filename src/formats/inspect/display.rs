@@ -1,0 +1,118 @@
+//! An inspection as text.
+
+use std::collections::BTreeSet;
+use std::fmt::{Display, Formatter, Result};
+
+use super::recording::{Depth, Summary, Timing};
+use super::{CameraValues, ColorCamera, Contents, Inspection, Sensor, Trajectory};
+
+/// Of the warnings, and of the problems. The JSON holds them all.
+const MAX_LISTED: usize = 40;
+
+impl Display for Inspection {
+    fn fmt(&self, f: &mut Formatter) -> Result {
+        write!(f, "{}: ", self.path)?;
+        match &self.contents {
+            Contents::Recording(summary) => recording(f, summary)?,
+            Contents::Calibration(values) => {
+                writeln!(f, "calibration")?;
+                sensor(f, values)?;
+            }
+            Contents::Poses { format, path } => {
+                writeln!(f, "{format} pose file")?;
+                line(f, "poses", path)?;
+            }
+            Contents::Mesh { vertices, triangles, report } => {
+                writeln!(f, "mesh")?;
+                line(f, "vertices", vertices)?;
+                line(f, "triangles", triangles)?;
+                let count = |key: &str| report.as_ref()?.get("frames")?.get(key)?.as_u64();
+                if let (Some(integrated), Some(received)) = (count("integrated"), count("received")) {
+                    line(f, "frames", format_args!("{integrated} of {received} integrated"))?;
+                }
+            }
+        }
+        list(f, "warning", &self.warnings)?;
+        list(f, "problem", &self.problems)?;
+        match self.problems.len() {
+            0 => write!(f, "No problems found."),
+            1 => write!(f, "1 problem found."),
+            count => write!(f, "{count} problems found."),
+        }
+    }
+}
+
+fn line(f: &mut Formatter, label: &str, value: impl Display) -> Result {
+    writeln!(f, "  {label:<15}{value}")
+}
+
+fn list(f: &mut Formatter, label: &str, items: &[String]) -> Result {
+    items.iter().take(MAX_LISTED).try_for_each(|item| writeln!(f, "{label}: {item}"))?;
+    match items.len().saturating_sub(MAX_LISTED) {
+        0 => Ok(()),
+        more => writeln!(f, "and {more} more, which --json lists"),
+    }
+}
+
+fn recording(f: &mut Formatter, summary: &Summary) -> Result {
+    writeln!(f, "{} recording", summary.layout)?;
+    line(f, "frames", format_args!("{}, {} damaged", summary.frames, summary.damaged_frames))?;
+    if let Some(Timing { duration_s, rate_hz, gaps, longest_interval_s }) = summary.timing {
+        line(f, "duration", format_args!("{duration_s:.2} s at {rate_hz:.1} Hz"))?;
+        line(f, "gaps", format_args!("{gaps}; the longest interval is {longest_interval_s:.3} s"))?;
+    }
+    line(f, "depth images", sizes(&summary.depth_sizes))?;
+    if let Some(Depth { min_m, mean_m, max_m, valid_share, in_range_share, .. }) = summary.depth {
+        let (valid, in_range) = (100.0 * valid_share, 100.0 * in_range_share);
+        line(f, "depth", format_args!("{min_m:.2} to {max_m:.2} m, mean {mean_m:.2} m"))?;
+        line(f, "valid", format_args!("{valid:.1} % of pixels, {in_range:.1} % of those in range"))?;
+    }
+    match summary.color_frames {
+        0 => line(f, "colour images", "none")?,
+        count => line(f, "colour images", format_args!("{}, in {count} frames", sizes(&summary.color_sizes)))?,
+    }
+    line(f, "calibration", &summary.calibration_source)?;
+    sensor(f, &summary.calibration)?;
+    line(f, "poses", &summary.poses)?;
+    line(f, "without a pose", format_args!("{} of {} frames", summary.frames_without_pose, summary.frames))
+}
+
+fn sizes(sizes: &BTreeSet<(u32, u32)>) -> String {
+    let each: Vec<String> = sizes.iter().map(|(width, height)| format!("{width} x {height}")).collect();
+    if each.is_empty() { "none".into() } else { each.join(" and ") }
+}
+
+fn sensor(f: &mut Formatter, sensor: &Sensor) -> Result {
+    line(f, "depth camera", &sensor.depth)?;
+    if let Some(units) = sensor.units_per_metre {
+        line(f, "depth unit", format_args!("{} a metre", units as f32))?;
+    }
+    if let Some(ColorCamera { camera, translation, rotation_xyzw }) = &sensor.color {
+        line(f, "colour camera", camera)?;
+        let (translation, rotation) = (translation.map(|v| v as f32), rotation_xyzw.map(|v| v as f32));
+        line(f, "from depth", format_args!("translation {translation:?}, rotation {rotation:?}"))?;
+    }
+    Ok(())
+}
+
+impl Display for CameraValues {
+    fn fmt(&self, f: &mut Formatter) -> Result {
+        if let Some((width, height)) = self.size {
+            write!(f, "{width} x {height}, ")?;
+        }
+        // Single precision hides the noise that scaling leaves in the last digits.
+        let [fx, fy, cx, cy] = [self.fx, self.fy, self.cx, self.cy].map(|value| value as f32);
+        write!(f, "fx {fx}, fy {fy}, cx {cx}, cy {cy}, {}", self.lens)?;
+        if self.distortion.is_empty() { Ok(()) } else { write!(f, " {:?}", self.distortion) }
+    }
+}
+
+impl Display for Trajectory {
+    fn fmt(&self, f: &mut Formatter) -> Result {
+        match (self.count, self.span_s) {
+            (0, _) => write!(f, "none"),
+            (count, Some(span)) => write!(f, "{count} over {span:.2} s, along {:.2} m", self.length_m),
+            (count, None) => write!(f, "{count} along {:.2} m", self.length_m),
+        }
+    }
+}

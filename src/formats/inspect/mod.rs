@@ -1,0 +1,200 @@
+//! What a file or folder holds, and what is wrong with it.
+//!
+//! It reads with the same code as mapping, so what passes here opens there. The text and the JSON hold the same facts.
+//! Lengths are in metres, and times in real seconds even where stamps count frames.
+
+mod display;
+mod recording;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::calibration::{CalibrationFile, Intrinsics, lens_name};
+use super::ply::read_ply_header;
+use super::poses::PoseFile;
+use super::recording::{LAYOUTS, abridged, expect_recording};
+use super::table::Table;
+use super::{OpenOptions, Recording};
+use crate::text::{read_text, unreadable};
+use crate::{Camera, Config, Error, Pose, Result, Stamp};
+
+/// The findings. Its `Display` is for people, and ends without a newline.
+#[derive(Debug, Serialize)]
+pub(crate) struct Inspection {
+    path: String,
+    #[serde(flatten)]
+    contents: Contents,
+    /// What was skipped or looks odd, but leaves a good map.
+    pub warnings: Vec<String>,
+    /// What would stop or harm mapping.
+    pub problems: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "snake_case")]
+enum Contents {
+    Recording(Box<recording::Summary>),
+    Calibration(Box<Sensor>),
+    Poses {
+        format: &'static str,
+        #[serde(flatten)]
+        path: Trajectory,
+    },
+    Mesh {
+        vertices: u64,
+        triangles: u64,
+        /// The `report.json` beside it, for a folder.
+        report: Option<serde_json::Value>,
+    },
+}
+
+#[derive(Debug, Default)]
+struct Findings {
+    warnings: Vec<String>,
+    problems: Vec<String>,
+}
+
+/// Looks at a recording, calibration, pose file, mesh or output folder. What cannot be opened at all is an error.
+///
+/// A recording's frames are all decoded; `progress` gets the frames done and their total, from several threads.
+pub(crate) fn inspect(
+    path: &Path,
+    options: &OpenOptions,
+    config: &Config,
+    progress: impl Fn(usize, usize) + Sync,
+) -> Result<Inspection> {
+    let accepted =
+        format!("{LAYOUTS}, a calibration file, a TUM or KITTI pose file, a PLY mesh, or a folder that `map` wrote");
+    let is_folder = path.metadata().map_err(|error| unreadable(error).within(path.display()))?.is_dir();
+    let mut findings = Findings::default();
+    let contents = if is_folder {
+        match expect_recording(path, &accepted) {
+            Ok(()) => {
+                let recording = Recording::open(path, options)?;
+                Contents::Recording(Box::new(recording::summarise(&recording, config, progress, &mut findings)))
+            }
+            Err(_) if path.join("mesh.ply").exists() => output_folder(path, &mut findings)?,
+            Err(error) => return Err(error),
+        }
+    } else if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("ply")) {
+        mesh(path, None, &mut findings)?
+    } else {
+        match Table::read(path) {
+            Ok(table) if PoseFile::is_meant(&table) => pose_file(path, &mut findings)?,
+            Ok(table) if CalibrationFile::is_meant(&table) => {
+                Contents::Calibration(Box::new(CalibrationFile::read(path)?.into()))
+            }
+            Err(error) if std::fs::File::open(path).is_err() => return Err(error),
+            _ => return Err(Error::input(path.display(), "is not recognised", format_args!("give {accepted}"))),
+        }
+    };
+    let Findings { warnings, problems } = findings;
+    Ok(Inspection { path: path.display().to_string(), contents, warnings, problems })
+}
+
+fn output_folder(path: &Path, findings: &mut Findings) -> Result<Contents> {
+    let file = path.join("report.json");
+    let report = file.exists().then(|| {
+        let damaged = |error| Error::input(file.display(), format_args!("is no JSON ({error})"), "run `map` again");
+        serde_json::from_str(&read_text(&file)?).map_err(damaged)
+    });
+    let report = report.transpose().unwrap_or_else(|error| {
+        findings.warnings.push(error.to_string());
+        None
+    });
+    mesh(&path.join("mesh.ply"), report, findings)
+}
+
+fn mesh(path: &Path, report: Option<serde_json::Value>, findings: &mut Findings) -> Result<Contents> {
+    let header = read_ply_header(path)?;
+    if header.cut_short {
+        findings.problems.push(format!("{}: is cut short; write or copy the mesh again", path.display()));
+    }
+    Ok(Contents::Mesh { vertices: header.vertices, triangles: header.triangles, report })
+}
+
+fn pose_file(path: &Path, findings: &mut Findings) -> Result<Contents> {
+    let mut warnings = Vec::new();
+    let (format, trajectory) = match PoseFile::read(path, &mut warnings)? {
+        PoseFile::Tum(poses) => ("TUM", Trajectory::stamped(&poses, 1.0)),
+        PoseFile::Kitti(poses) => ("KITTI", Trajectory::of(poses.iter().flatten(), None)),
+    };
+    findings.warnings = abridged(warnings);
+    if trajectory.count == 0 {
+        findings.problems.push(format!("{}: holds no usable pose; check what wrote it", path.display()));
+    }
+    Ok(Contents::Poses { format, path: trajectory })
+}
+
+#[derive(Debug, Serialize)]
+struct Trajectory {
+    count: usize,
+    /// KITTI's rows have no times.
+    span_s: Option<f64>,
+    length_m: f64,
+}
+
+impl Trajectory {
+    fn stamped(poses: &[(Stamp, Pose)], seconds_per_stamp_second: f64) -> Self {
+        let span = poses.last().zip(poses.first()).map(|(last, first)| last.0.since(first.0));
+        Self::of(poses.iter().map(|(_, pose)| pose), span.map(|span| span * seconds_per_stamp_second))
+    }
+
+    fn of<'a>(poses: impl Iterator<Item = &'a Pose> + Clone, span_s: Option<f64>) -> Self {
+        let length_m = poses.clone().zip(poses.clone().skip(1)).fold(0.0, |sum, (a, b)| sum + a.separation(b).0);
+        Self { count: poses.count(), span_s, length_m }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct Sensor {
+    depth: CameraValues,
+    units_per_metre: Option<f64>,
+    color: Option<ColorCamera>,
+}
+
+#[derive(Debug, Serialize)]
+struct ColorCamera {
+    #[serde(flatten)]
+    camera: CameraValues,
+    translation: [f64; 3],
+    rotation_xyzw: [f64; 4],
+}
+
+#[derive(Debug, Serialize)]
+struct CameraValues {
+    /// A bare matrix has none.
+    size: Option<(u32, u32)>,
+    fx: f64,
+    fy: f64,
+    cx: f64,
+    cy: f64,
+    lens: &'static str,
+    distortion: Vec<f64>,
+}
+
+impl From<CalibrationFile> for Sensor {
+    fn from(file: CalibrationFile) -> Self {
+        let color = file.color.map(|(camera, color_from_depth)| ColorCamera {
+            camera: Intrinsics::Camera(camera).into(),
+            translation: color_from_depth.translation(),
+            rotation_xyzw: color_from_depth.rotation_xyzw(),
+        });
+        Self { depth: file.depth.into(), units_per_metre: file.units_per_metre, color }
+    }
+}
+
+impl From<Intrinsics> for CameraValues {
+    fn from(intrinsics: Intrinsics) -> Self {
+        let (size, [fx, fy, cx, cy], lens) = match intrinsics {
+            Intrinsics::Camera(Camera { width, height, fx, fy, cx, cy, lens, .. }) => {
+                (Some((width, height)), [fx, fy, cx, cy], lens)
+            }
+            Intrinsics::Matrix(matrix) => (None, matrix, crate::Lens::Pinhole),
+        };
+        Self { size, fx, fy, cx, cy, lens: lens_name(&lens), distortion: lens.coefficients().to_vec() }
+    }
+}
