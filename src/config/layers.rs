@@ -47,6 +47,8 @@ impl Layers {
     }
 
     pub fn add_toml(&mut self, text: &str, file: Option<&Path>) {
+        // Text pasted from a web page has no-break spaces, which TOML refuses and nobody can see.
+        let text = text.replace('\u{a0}', " ");
         let document = Document { text: text.trim_start_matches('\u{feff}'), file };
         let (table, mut errors) = DeTable::parse_recoverable(document.text);
         if errors.is_empty() {

@@ -41,7 +41,8 @@ fn a_value_means_the_same_however_it_is_spelt() {
     for voxel in ["9mm", "9 MM", "0.009", "9e-3m", "\"9000um\"", " '0.009 m' "] {
         assert_eq!(with(&[("volume.voxel", voxel)]).unwrap().volume.voxel, 0.009, "{voxel}");
     }
-    let text = "submap.frames = 2_000\n[depth]\nmax_range = 4\nscale = '0.5mm'\ncolor = false\n[poses]\nwait = '1.5s'";
+    let text =
+        "submap.frames = 2_000\n[depth]\nmax_range\u{a0}= 4\nscale = '0.5mm'\ncolor = false\n[poses]\nwait = '1.5s'";
     let Config { submap, depth, poses, .. } = Config::from_toml(text).unwrap();
     assert_eq!((submap.frames, depth.max_range, depth.scale, depth.color), (2000, 4.0, Some(0.0005), false));
     assert_eq!(poses.wait, Duration::from_millis(1500));
