@@ -1,1 +1,28 @@
-//! Simulation.
+//! Analytic scenes with exact ground truth, seen by simulated sensors.
+//!
+//! The world is z-up and in metres. A [`Scene`] knows nothing of sensors, a path is a smooth function of time alone,
+//! and a sensor knows neither which scene nor which path it is given. A frame depends only on the simulation, its
+//! seed and the frame's index. Nothing here reads or writes a file.
+
+mod cast;
+mod depth_camera;
+mod motion;
+mod noise;
+mod paint;
+mod scene;
+mod scenes;
+mod simulation;
+mod solid;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use depth_camera::DepthCamera;
+pub(crate) use motion::look_at;
+pub(crate) use noise::Noise;
+pub(crate) use paint::Paint;
+pub(crate) use scene::Scene;
+pub(crate) use scenes::SCENES;
+#[cfg(test)]
+pub(crate) use scenes::relief::RELIEF;
+pub(crate) use simulation::Simulation;
+pub(crate) use solid::Solid;
