@@ -1,16 +1,33 @@
 //! Real-time dense mapping for robots with no GPU.
+//!
+//! Describe a sensor with a [`Calibration`], then give its [`DepthFrame`]s and [`StampedPose`]s either to a
+//! [`Mapper`] in your own process, or through a [`Client`] to a running `voxeld serve`. A client also follows the
+//! daemon's mesh into a [`MeshReplica`]. The `examples` folder shows both.
+//!
+//! Lengths are in metres. Transforms are named `a_from_b`, and cameras use optical axes: x right, y down, z forward.
 
+mod actors;
+mod api;
+mod atlas;
+mod cli;
 mod config;
 mod error;
 mod formats;
 mod frame;
 mod geometry;
+mod mapper;
 mod mesh;
 mod sim;
 mod text;
+mod volume;
 
+pub use actors::FrameCounts;
+pub use api::{Client, FeedStream, MeshFollower, MeshReplica, WatchOptions};
+#[doc(hidden)]
+pub use cli::main as __main;
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result};
 pub use frame::{Calibration, DepthFrame, Image, Measurement, PixelFormat, Stamp, StampedPose};
 pub use geometry::{Camera, Lens, Pose};
+pub use mapper::Mapper;
 pub use mesh::Mesh;

@@ -2,7 +2,7 @@
 
 use super::Config;
 use super::resolve::Band;
-use super::units::{Fault, LENGTH, SPEED, TURN_RATE, VOXELS, bytes, count, duration, switch};
+use super::units::{Fault, LENGTH, TURN_RATE, VOXELS, bytes, count, duration, switch};
 use crate::Error;
 
 pub(super) struct Key {
@@ -33,7 +33,7 @@ pub(super) const KEYS: &[Key] = keys! {
     "depth.color" => depth.color = switch();
     "submap.travel" => submap.travel = LENGTH.read("1cm", "1km");
     "submap.frames" => submap.frames = count(1, 1_000_000);
-    "submap.max_speed" => submap.max_speed = SPEED.read("0.1m/s", "1000m/s");
+    "submap.jump" => submap.jump = LENGTH.read("1cm", "1km");
     "submap.max_turn_rate" => submap.max_turn_rate = TURN_RATE.read("1deg/s", "36000deg/s");
     "poses.wait" => poses.wait = duration("0s", "1min");
     "poses.max_gap" => poses.max_gap = duration("1ms", "1min");

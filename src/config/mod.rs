@@ -63,8 +63,8 @@ pub(crate) struct SubmapSettings {
     pub travel: f64,
     /// A submap ends after this many frames.
     pub frames: u32,
-    /// In metres a second. A pose that moves faster has jumped.
-    pub max_speed: f64,
+    /// A pose has jumped if it moves this many metres more than its recent speed explains.
+    pub jump: f64,
     /// In radians a second. A pose that turns faster has jumped.
     pub max_turn_rate: f64,
 }

@@ -62,9 +62,6 @@ const SIZE: Quantity = Quantity {
     offered: "B, KiB, MiB, GiB, kB, MB or GB",
 };
 
-pub(super) const SPEED: Quantity =
-    Quantity { name: "speed", units: &[("m/s", 1.0, 1.0), ("km/h", 1.0, 3.6)], offered: "m/s or km/h" };
-
 pub(super) const TURN_RATE: Quantity = Quantity {
     name: "turn rate",
     units: &[("deg/s", PI, 180.0), ("°/s", PI, 180.0), ("rad/s", 1.0, 1.0)],

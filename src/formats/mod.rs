@@ -14,7 +14,7 @@ mod recording;
 mod table;
 
 pub(crate) use atomic::write_atomically;
-pub(crate) use inspect::{Inspection, inspect};
+pub(crate) use inspect::inspect;
 pub(crate) use png::{encode_color_png, encode_depth_png};
 pub(crate) use poses::write_trajectory;
 pub(crate) use recording::{OpenOptions, Recording, write_recording};

@@ -4,6 +4,7 @@
 
 mod calibration;
 mod decode;
+mod depth;
 mod image;
 mod stamp;
 

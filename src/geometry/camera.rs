@@ -5,9 +5,9 @@ use nalgebra::{Matrix2, Vector2};
 use crate::{Error, Result};
 
 /// The longest side of an image, in pixels.
-pub(crate) const MAX_IMAGE_SIDE: u32 = 8192;
+const MAX_IMAGE_SIDE: u32 = 8192;
 /// The most pixels in an image. A 4096 x 3072 colour camera fits, and every pixel's index is exact in an `f32`.
-pub(crate) const MAX_IMAGE_PIXELS: u32 = 1 << 24;
+const MAX_IMAGE_PIXELS: u32 = 1 << 24;
 
 /// Depth is measured along the optical axis, which means little beyond this tangent (80°).
 const MAX_TANGENT: f64 = 5.67;

@@ -7,5 +7,5 @@ mod camera;
 mod pose;
 
 pub use camera::{Camera, Lens};
-pub(crate) use camera::{MAX_IMAGE_PIXELS, MAX_IMAGE_SIDE, check_image_size};
+pub(crate) use camera::check_image_size;
 pub use pose::Pose;

@@ -218,7 +218,7 @@ fn a_written_recording_reads_back_the_same() {
     let color = Image::raw(2, 1, PixelFormat::Rgb8, 0, vec![1, 2, 3, 4, 5, 6]).unwrap();
     let frame = DepthFrame::new(SENSOR, stamp, depth.clone()).with_color(color.clone());
     let written = [calibration.clone().into(), StampedPose::of_body(stamp, pose).into(), frame.into()];
-    let write = |path: &Path| write_recording(path, written.clone().into_iter().map(Ok), || ());
+    let write = |path: &Path| write_recording(path, written.clone().into_iter().map(Ok));
 
     let fixture = Fixture::new("simulated");
     write(&fixture.path).and_then(|()| write(&fixture.path)).unwrap();

@@ -18,14 +18,10 @@ use crate::{Calibration, DepthFrame, Error, Measurement, Result, StampedPose};
 /// Starts each index. It marks a recording that may be written over.
 const SIGNATURE: &str = "# written by voxeld\n# timestamp filename\n";
 
-/// Calls `progress` after each frame. The depth index is written last, so an unfinished folder is no recording.
+/// The depth index is written last, so an unfinished folder is no recording.
 ///
 /// Integer depth is kept exactly, and float metres become millimetres. Poses become the depth camera's.
-pub(crate) fn write_recording(
-    dir: impl AsRef<Path>,
-    mut readings: impl Iterator<Item = Reading>,
-    mut progress: impl FnMut(),
-) -> Result<()> {
+pub(crate) fn write_recording(dir: impl AsRef<Path>, mut readings: impl Iterator<Item = Reading>) -> Result<()> {
     let Some(Measurement::Calibration(calibration)) = readings.next().transpose()? else {
         return Err(Error::other("a recording must start with its calibration"));
     };
@@ -35,10 +31,7 @@ pub(crate) fn write_recording(
             Measurement::Calibration(again) if *again == writer.calibration => {}
             Measurement::Calibration(_) => return Err(Error::other("a recording holds only one calibration")),
             Measurement::Pose(pose) => writer.poses.push(pose),
-            Measurement::Depth(frame) => {
-                writer.write_frame(&frame)?;
-                progress();
-            }
+            Measurement::Depth(frame) => writer.write_frame(&frame)?,
         }
     }
     writer.finish()

@@ -1,0 +1,160 @@
+//! The pipeline: ingest, integration and meshing as supervised actors, joined by bounded queues.
+//!
+//! Each actor has its own thread and is a thin loop round an algorithm. Its state, its queue and the map belong to
+//! the pipeline, so a restart loses only the message in hand. Nothing here knows of protobuf.
+
+mod board;
+mod budget;
+mod faults;
+mod ingest;
+mod integration;
+mod ledger;
+mod meshing;
+mod stage;
+mod status;
+mod supervisor;
+mod timings;
+mod vitals;
+mod warnings;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use kameo::actor::ActorRef;
+use tokio::sync::{Semaphore, watch};
+
+pub(crate) use self::board::{Board, Change, Cursor, EncodedPatch, MeshSize, Placement, Progress};
+use self::ingest::{Ingest, Input};
+use self::integration::Integration;
+pub use self::ledger::FrameCounts;
+use self::ledger::Ledger;
+pub(crate) use self::ledger::{DropReason, Feed, Notice, Receipts};
+use self::meshing::Meshing;
+pub(crate) use self::stage::Reach;
+use self::stage::{Barrier, Flow};
+pub(crate) use self::status::Status;
+use self::supervisor::Supervisor;
+pub(crate) use self::timings::{Timing, Timings, Work};
+pub(crate) use self::vitals::State;
+use self::vitals::Vitals;
+pub(crate) use self::warnings::Warnings;
+use crate::atlas::Atlas;
+use crate::frame::Reading;
+use crate::{Config, Measurement, Result};
+
+/// Poses, calibrations and notes are small, so many may wait.
+const SMALL_MESSAGES: usize = 1024;
+
+/// Whether time matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// Budgets apply, and a full queue sheds frames.
+    Live,
+    /// The sender waits, nothing is lost, and every run gives the same result.
+    Lossless,
+}
+
+/// What the actors and their clients share.
+pub(crate) struct Shared {
+    pub config: Config,
+    pub atlas: Arc<Atlas>,
+    pub board: Board,
+    pub ledger: Arc<Ledger>,
+    pub timings: Timings,
+    /// Marked after each fused frame.
+    pub fused: watch::Sender<()>,
+    started: Instant,
+}
+
+pub(crate) struct Pipeline {
+    pub shared: Arc<Shared>,
+    inlet: flume::Sender<Flow<Input>>,
+    /// One permit for each frame that may wait in the inlet. Poses need none, so they are never shed with frames.
+    room: Arc<Semaphore>,
+    vitals: Vec<Arc<Vitals>>,
+    supervisor: ActorRef<Supervisor>,
+}
+
+impl Pipeline {
+    /// Starts the actors on the current multi-threaded runtime. Live, the mesh follows each frame; else each submap.
+    pub async fn start(config: &Config, pace: Pace) -> Result<Self> {
+        let run = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
+        let shared = Arc::new(Shared {
+            config: config.clone(),
+            atlas: Arc::new(Atlas::new(config.volume, run)),
+            board: Board::new(run),
+            ledger: Arc::default(),
+            timings: Timings::new(),
+            fused: watch::Sender::new(()),
+            started: Instant::now(),
+        });
+        let queue = config.live.queue as usize;
+        let (inlet, inputs) = flume::bounded(SMALL_MESSAGES + queue);
+        let (to_integration, views) = flume::bounded(queue);
+        let (to_meshing, notes) = flume::bounded(SMALL_MESSAGES);
+
+        let supervisor = Supervisor::start(Arc::clone(&shared));
+        let vitals = vec![
+            stage::spawn(&supervisor, config, Ingest::new(&shared, to_integration), inputs).await?,
+            stage::spawn(&supervisor, config, Integration::new(&shared, to_meshing), views).await?,
+            stage::spawn(&supervisor, config, Meshing::new(&shared, pace)?, notes).await?,
+        ];
+        Ok(Self { shared, inlet, room: Arc::new(Semaphore::new(queue)), vitals, supervisor })
+    }
+
+    pub fn open_feed(&self, pace: Pace) -> (Arc<Feed>, Receipts) {
+        Feed::open(&self.shared.ledger, pace)
+    }
+
+    /// Takes item number `request` of a feed. What goes wrong with it is told to the feed.
+    pub async fn submit(&self, feed: &Arc<Feed>, request: u64, reading: Reading) {
+        let input = match reading {
+            Err(error) => return feed.admit(request).drop_for(DropReason::Invalid, error),
+            Ok(Measurement::Calibration(calibration)) => Input::Calibration(calibration, feed.origin(request)),
+            Ok(Measurement::Pose(pose)) => Input::Pose(pose, feed.origin(request)),
+            Ok(Measurement::Depth(frame)) => {
+                let (ticket, room) = (feed.admit(request), Arc::clone(&self.room));
+                let place = match feed.pace {
+                    Pace::Live => room.try_acquire_owned().ok(),
+                    Pace::Lossless => room.acquire_owned().await.ok(),
+                };
+                match place {
+                    Some(place) => Input::Frame(frame, ticket, place),
+                    None if !self.takes_frames() => return drop(ticket),
+                    None => return ticket.shed("ingest"),
+                }
+            }
+        };
+        // If the pipeline has stopped, dropping the input accounts for it.
+        let _ = self.inlet.send_async(Flow::Item(input)).await;
+    }
+
+    /// Waits until every submitted frame has come so far, is dropped, or waits for its pose.
+    pub async fn wait_for(&self, reach: Reach) {
+        if reach == Reach::End {
+            self.room.close();
+        }
+        let (barrier, passed) = Barrier::new(reach);
+        let _ = self.inlet.send_async(Flow::Barrier(barrier)).await;
+        let _ = passed.recv_async().await;
+    }
+
+    /// Takes no more frames and finishes those that it has, unless an actor is frozen.
+    pub async fn drain(&self) {
+        let frozen = async {
+            while self.vitals.iter().all(|vitals| vitals.state() != State::Frozen) {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        };
+        tokio::select! {
+            () = self.wait_for(Reach::End) => {}
+            () = frozen => tracing::error!("an actor is frozen, so the frames that wait for it are given up"),
+        }
+    }
+
+    /// Ends the actors' threads.
+    pub async fn stop(&self) {
+        let _ = self.supervisor.stop_gracefully().await;
+        self.supervisor.wait_for_shutdown().await;
+    }
+}

@@ -1,0 +1,176 @@
+//! A client of the daemon. It needs a tokio runtime.
+
+use std::error::Error as _;
+use std::time::Duration;
+
+use tokio::task::JoinHandle;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Streaming};
+
+use super::wire::{self, feed_request, feed_response, mapping_client::MappingClient};
+use crate::{Error, ErrorKind, FrameCounts, Measurement, MeshReplica, Result};
+
+/// A link that answers neither a connection attempt nor a ping within this time counts as broken.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A connection to a daemon. It is cheap to clone, and connects again by itself after a break.
+#[derive(Clone, Debug)]
+pub struct Client {
+    rpc: MappingClient<Channel>,
+}
+
+impl Client {
+    /// Connects to an address such as `http://127.0.0.1:7700`. The scheme may be left out.
+    pub async fn connect(url: &str) -> Result<Self> {
+        let full = if url.contains("://") { url.into() } else { format!("http://{url}") };
+        let endpoint = Endpoint::from_shared(full)
+            .map_err(|_| Error::input(url, "is not an address", "write it like http://127.0.0.1:7700"))?
+            .connect_timeout(PATIENCE)
+            .http2_keep_alive_interval(PATIENCE)
+            .keep_alive_timeout(2 * PATIENCE);
+        let channel = endpoint.connect().await.map_err(|error| {
+            let cause =
+                std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(&error).to_string();
+            Error::new(ErrorKind::Link, format_args!("cannot reach {url}: {cause}; is `voxeld serve` running there?"))
+        })?;
+        Ok(Self { rpc: MappingClient::new(channel) })
+    }
+
+    /// Opens a stream for live sensors. If the daemon falls behind, it sheds frames.
+    pub async fn feed(&self) -> Result<FeedStream> {
+        FeedStream::open(self.rpc.clone(), false).await
+    }
+
+    /// Opens a stream for recorded data. If the daemon falls behind, sending waits.
+    pub async fn feed_lossless(&self) -> Result<FeedStream> {
+        FeedStream::open(self.rpc.clone(), true).await
+    }
+
+    /// Follows the daemon's mesh into a replica.
+    pub fn follow_mesh(&self, options: WatchOptions) -> MeshFollower {
+        MeshFollower { rpc: self.rpc.clone(), request: options.0, deltas: None, replica: MeshReplica::default() }
+    }
+}
+
+fn failure(status: tonic::Status) -> Error {
+    let kind = match status.code() {
+        Code::InvalidArgument | Code::OutOfRange => ErrorKind::Input,
+        Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal => ErrorKind::Link,
+        _ => ErrorKind::Other,
+    };
+    Error::new(kind, format_args!("the call to the daemon failed: {}", status.message()))
+}
+
+/// Measurements on their way to a daemon. What it finds wrong with them is logged through `tracing`.
+#[derive(Debug)]
+pub struct FeedStream {
+    requests: flume::Sender<wire::FeedRequest>,
+    /// Reads the responses. `None` once its result is taken.
+    outcome: Option<JoinHandle<Result<FrameCounts>>>,
+}
+
+impl FeedStream {
+    async fn open(mut rpc: MappingClient<Channel>, lossless: bool) -> Result<Self> {
+        let (requests, stream) = flume::bounded(4);
+        let responses = rpc.feed(stream.into_stream()).await.map_err(failure)?.into_inner();
+        let mut feed = Self { requests, outcome: Some(tokio::spawn(read_responses(responses))) };
+        feed.send_item(feed_request::Item::Options(wire::FeedOptions { lossless })).await?;
+        Ok(feed)
+    }
+
+    /// Sends a calibration, a pose or a frame.
+    pub async fn send(&mut self, measurement: impl Into<Measurement>) -> Result<()> {
+        self.send_item(measurement.into().into()).await
+    }
+
+    async fn send_item(&mut self, item: feed_request::Item) -> Result<()> {
+        let closed = || Error::new(ErrorKind::Link, "the stream to the daemon is closed");
+        let reader = self.outcome.as_mut().ok_or_else(closed)?;
+        let outcome = tokio::select! {
+            Ok(()) = self.requests.send_async(wire::FeedRequest { item: Some(item) }) => return Ok(()),
+            outcome = reader => outcome,
+        };
+        self.outcome = None;
+        Err(outcome.ok().and_then(Result::err).unwrap_or_else(closed))
+    }
+
+    /// Ends the stream, and waits until each of its frames is in the map or dropped.
+    pub async fn finish(self) -> Result<FrameCounts> {
+        drop(self.requests);
+        self.outcome
+            .ok_or_else(|| Error::new(ErrorKind::Link, "the stream to the daemon had broken"))?
+            .await
+            .map_err(Error::other)?
+    }
+}
+
+async fn read_responses(mut responses: Streaming<wire::FeedResponse>) -> Result<FrameCounts> {
+    let (mut summary, warnings) = (None, crate::actors::Warnings::default());
+    while let Some(response) = responses.message().await.map_err(failure)? {
+        match response.item {
+            Some(feed_response::Item::Notice(wire::Notice { dropped, text, .. })) if dropped.is_empty() => {
+                warnings.warn("", text)
+            }
+            Some(feed_response::Item::Notice(wire::Notice { dropped, text, .. })) => {
+                warnings.warn(&dropped, format!("frame dropped as {dropped}: {text}"));
+            }
+            Some(feed_response::Item::Summary(counts)) => summary = Some(counts.into()),
+            None => {}
+        }
+    }
+    summary.ok_or_else(|| Error::new(ErrorKind::Link, "the daemon ended the stream with no summary"))
+}
+
+/// Which part of the mesh to follow, and how fast. The default is all of it, as fast as it changes.
+#[derive(Clone, Debug, Default)]
+pub struct WatchOptions(wire::WatchMeshRequest);
+
+impl WatchOptions {
+    /// Only patches that may reach into a box, given by its corners in metres in the map's frame.
+    #[must_use]
+    pub fn with_region(mut self, min: [f64; 3], max: [f64; 3]) -> Self {
+        self.0.region = Some(wire::Box { min: Some(min.into()), max: Some(max.into()) });
+        self
+    }
+
+    /// At most this many bytes a second.
+    #[must_use]
+    pub fn with_rate_limit(mut self, bytes_per_second: u64) -> Self {
+        self.0.max_bytes_per_second = bytes_per_second;
+        self
+    }
+}
+
+/// Keeps a [`MeshReplica`] in step with a daemon.
+#[derive(Debug)]
+pub struct MeshFollower {
+    rpc: MappingClient<Channel>,
+    request: wire::WatchMeshRequest,
+    deltas: Option<Streaming<wire::MeshDelta>>,
+    replica: MeshReplica,
+}
+
+impl MeshFollower {
+    /// Waits for the next delta and applies it. After an error, the next call resumes where the replica stands.
+    /// Dropping the future loses nothing.
+    pub async fn advance(&mut self) -> Result<&MeshReplica> {
+        let deltas = match &mut self.deltas {
+            Some(deltas) => deltas,
+            None => {
+                self.replica.caught_up = false;
+                let request = wire::WatchMeshRequest { cursor: self.replica.cursor.clone(), ..self.request.clone() };
+                self.deltas.insert(self.rpc.watch_mesh(request).await.map_err(failure)?.into_inner())
+            }
+        };
+        let ended = || Error::new(ErrorKind::Link, "the daemon ended the stream");
+        let applied =
+            deltas.message().await.map_err(failure).and_then(|delta| self.replica.apply(delta.ok_or_else(ended)?));
+        self.deltas.take_if(|_| applied.is_err());
+        applied.map(|()| &self.replica)
+    }
+
+    /// The mesh so far.
+    pub fn replica(&self) -> &MeshReplica {
+        &self.replica
+    }
+}

@@ -1,0 +1,91 @@
+//! `/metrics`. Counters and gauges are read from the pipeline at each scrape, so they agree with its status.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use metrics::{Label, counter, describe_counter, describe_gauge, gauge, with_local_recorder};
+
+use super::service::Hub;
+use crate::actors::{DropReason, State, Status};
+use crate::volume::Brick;
+
+pub(super) fn render(hub: &Hub) -> String {
+    let (status, recorder) = (hub.pipeline.status(), &hub.pipeline.shared.timings.recorder);
+    with_local_recorder(recorder, || {
+        frames(&status);
+        actors(&status);
+        map(&status);
+        clients(hub);
+    });
+    recorder.handle().render()
+}
+
+fn count(name: &'static str, help: &'static str, label: Option<Label>, value: u64) {
+    describe_counter!(name, help);
+    counter!(name, Vec::from_iter(label)).absolute(value);
+}
+
+fn measure(name: &'static str, help: &'static str, label: Option<Label>, value: f64) {
+    describe_gauge!(name, help);
+    gauge!(name, Vec::from_iter(label)).set(value);
+}
+
+fn frames(Status { frames, .. }: &Status) {
+    count("voxeld_frames_received_total", "Frames that came in.", None, frames.received);
+    count("voxeld_frames_integrated_total", "Frames fused into the map.", None, frames.integrated);
+    for reason in DropReason::ALL.map(DropReason::name) {
+        let dropped = frames.dropped.get(reason).copied().unwrap_or(0);
+        count(
+            "voxeld_frames_dropped_total",
+            "Frames not fused, by reason.",
+            Some(Label::new("reason", reason)),
+            dropped,
+        );
+    }
+}
+
+fn actors(status: &Status) {
+    let version = Some(Label::new("version", env!("CARGO_PKG_VERSION")));
+    measure("voxeld_build_info", "Always 1; the label gives the daemon's version.", version, 1.0);
+    measure("voxeld_uptime_seconds", "Time since the daemon started.", None, status.uptime.as_secs_f64());
+    measure("voxeld_healthy", "1 unless an actor is frozen or in a crash loop.", None, f64::from(status.healthy));
+    for actor in &status.actors {
+        let (label, totals) = (|| Some(Label::new("actor", actor.name)), actor.totals);
+        measure(
+            "voxeld_actor_up",
+            "1 unless it is frozen or in a crash loop.",
+            label(),
+            f64::from(actor.state == State::Running),
+        );
+        measure("voxeld_queue_depth", "Messages that wait for the actor.", label(), actor.queued as f64);
+        count("voxeld_actor_restarts_total", "Restarts after a panic.", label(), totals.restarts);
+        count(
+            "voxeld_budget_overruns_total",
+            "Pieces of work that took longer than the budget.",
+            label(),
+            totals.overruns,
+        );
+    }
+}
+
+fn map(status: &Status) {
+    measure("voxeld_map_submaps", "Submaps in the map.", None, status.submaps as f64);
+    measure("voxeld_map_bricks", "Bricks of 512 voxels in the map.", None, status.bricks as f64);
+    measure("voxeld_mesh_patches", "Patches in the live mesh.", None, status.mesh.patches as f64);
+    measure("voxeld_mesh_triangles", "Triangles in the live mesh.", None, status.mesh.triangles as f64);
+    for (part, bytes) in
+        [("voxels", (status.bricks * size_of::<Brick>()) as f64), ("patches", status.mesh.bytes as f64)]
+    {
+        measure("voxeld_memory_bytes", "Memory that a part of the map takes.", Some(Label::new("part", part)), bytes);
+    }
+    if let Some(memory) = memory_stats::memory_stats() {
+        measure("process_resident_memory_bytes", "Resident memory of the process.", None, memory.physical_mem as f64);
+    }
+}
+
+fn clients(hub: &Hub) {
+    measure("voxeld_feeds", "Open Feed streams.", None, hub.feeds.taken() as f64);
+    for (stream, seats) in [("mesh", &hub.mesh_subscribers), ("poses", &hub.pose_subscribers)] {
+        measure("voxeld_subscribers", "Open streams out.", Some(Label::new("stream", stream)), seats.taken() as f64);
+    }
+    count("voxeld_mesh_sent_bytes_total", "Bytes of mesh deltas sent.", None, hub.mesh_bytes_sent.load(Relaxed));
+}

@@ -1,0 +1,104 @@
+//! Flags that several subcommands share.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Args, ValueEnum};
+
+use crate::formats::{OpenOptions, Recording};
+use crate::{Config, Error, Result};
+
+#[derive(Args)]
+#[command(next_help_heading = "Settings")]
+pub(super) struct Settings {
+    /// A TOML file of settings; config/default.toml lists them all
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Change one setting, as in --set depth.fill_holes=2
+    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
+    set: Vec<(String, String)>,
+    /// The edge of the finest voxel
+    #[arg(long, value_name = "METRES", allow_negative_numbers = true)]
+    voxel: Option<String>,
+    /// The most resolution levels; 1 is uniform
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    levels: Option<String>,
+    /// Ignore readings beyond this depth
+    #[arg(long, value_name = "METRES", allow_negative_numbers = true)]
+    max_range: Option<String>,
+    /// Whether poses may be corrected; they are taken as given
+    #[arg(long, value_name = "off")]
+    correct: Option<Correct>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Correct {
+    Off,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Sensor {
+    Rgbd,
+}
+
+fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, as in volume.voxel=2cm")?;
+    Ok((key.trim().into(), value.trim().into()))
+}
+
+impl Settings {
+    pub fn load(&self) -> Result<Config> {
+        self.load_over(&[])
+    }
+
+    /// With a subcommand's own defaults, which a settings file replaces.
+    pub fn load_over(&self, defaults: &[(&str, &str)]) -> Result<Config> {
+        let defaults =
+            defaults.iter().filter(|_| self.config.is_none()).map(|&(key, value)| (key.into(), value.into()));
+        let flags =
+            [("volume.voxel", &self.voxel), ("volume.levels", &self.levels), ("depth.max_range", &self.max_range)];
+        let flags = flags.into_iter().filter_map(|(key, value)| Some((key.into(), value.clone()?)));
+        Config::layered(self.config.as_deref(), &defaults.chain(self.set.clone()).chain(flags).collect::<Vec<_>>())
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Recording")]
+pub(super) struct Source {
+    /// The recording's own poses, or a TUM or KITTI pose file for the depth camera
+    #[arg(long, value_name = "recorded|FILE")]
+    poses: Option<PathBuf>,
+    /// A calibration in place of the recording's own
+    #[arg(long, value_name = "FILE")]
+    calibration: Option<PathBuf>,
+    /// What is fused
+    #[arg(long, value_name = "KIND")]
+    sensor: Option<Sensor>,
+}
+
+impl Source {
+    pub fn options(&self) -> Result<OpenOptions> {
+        if self.poses.as_deref() == Some(Path::new("estimate")) {
+            return Err(Error::input(
+                "--poses estimate",
+                "this version cannot estimate poses",
+                "give `recorded` or a pose file",
+            ));
+        }
+        let poses = self.poses.clone().filter(|poses| poses != Path::new("recorded"));
+        Ok(OpenOptions { poses, calibration: self.calibration.clone() })
+    }
+
+    /// Opens a recording that is to be fused, and logs what is wrong with it.
+    pub fn open(&self, input: &Path) -> Result<Recording> {
+        let recording = Recording::open(input, &self.options()?)?;
+        if !recording.has_poses() {
+            return Err(Error::input(
+                input.display(),
+                "has no usable pose",
+                "give poses with --poses FILE; `voxeld inspect` says more",
+            ));
+        }
+        recording.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(recording)
+    }
+}

@@ -1,0 +1,64 @@
+//! `voxeld serve`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::flags::Settings;
+use super::report::Output;
+use super::signals::stop_requested;
+use crate::actors::{Pace, Pipeline};
+use crate::api::Server;
+use crate::volume::instruction_set;
+use crate::{Config, Result};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    service: Service,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Service {
+    /// The address and port to listen on; port 0 takes a free one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7700")]
+    listen: String,
+    /// The folder that gets mesh.ply, trajectory.txt and report.json when the service stops
+    #[arg(long, value_name = "DIR")]
+    map: Option<PathBuf>,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    args.service.run(&args.settings.load()?, |_| {})
+}
+
+impl Service {
+    /// Serves until a signal comes. `started` is called on the runtime once the port is open.
+    pub fn run(&self, config: &Config, started: impl FnOnce(&Arc<Pipeline>)) -> Result<()> {
+        let output = self.map.as_deref().map(|folder| Output::prepare("--map", folder)).transpose()?;
+        super::block_on(async {
+            let stop = stop_requested()?;
+            let pipeline = Arc::new(Pipeline::start(config, Pace::Live).await?);
+            let server = Server::start(&self.listen, Arc::clone(&pipeline)).await?;
+            tracing::info!(
+                "fusing at {} m with {} on {} threads",
+                config.volume.voxel,
+                instruction_set(),
+                rayon::current_num_threads()
+            );
+            super::say(format_args!("listening on http://{}", server.address));
+            started(&pipeline);
+
+            stop.await;
+            tracing::info!("stopping");
+            server.drain().await;
+            let frames = pipeline.shared.ledger.counts();
+            match output.filter(|_| frames.integrated > 0) {
+                Some(output) => output.write(&pipeline)?,
+                None => super::say(frames),
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,5 @@
+//! The `voxeld` command.
+
+fn main() -> std::process::ExitCode {
+    voxeld::__main()
+}

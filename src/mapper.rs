@@ -1,0 +1,98 @@
+//! The pipeline behind a blocking interface, for programs that embed it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pollster::block_on;
+use tokio::runtime::{Builder, Runtime};
+
+use crate::actors::{Feed, Pace, Pipeline, Reach};
+use crate::frame::Reading;
+use crate::{Config, Error, FrameCounts, Measurement, Mesh, Result};
+
+/// A mapper in your own process: the daemon's pipeline, on threads of its own, with no network.
+///
+/// A faulty frame is dropped and counted, and mapping goes on. The cause is logged through `tracing` and kept in
+/// [`Self::warnings`].
+pub struct Mapper {
+    pub(crate) pipeline: Arc<Pipeline>,
+    feed: Arc<Feed>,
+    /// `None` only while it is dropped.
+    runtime: Option<Runtime>,
+}
+
+impl Mapper {
+    /// For recorded data: [`Self::push`] waits while the mapper is behind, and every run gives the same map.
+    pub fn new(config: &Config) -> Result<Self> {
+        Self::start(config, Pace::Lossless)
+    }
+
+    /// For live sensors: frames are shed while the mapper is behind.
+    pub fn live(config: &Config) -> Result<Self> {
+        Self::start(config, Pace::Live)
+    }
+
+    fn start(config: &Config, pace: Pace) -> Result<Self> {
+        let runtime = Builder::new_multi_thread().worker_threads(1).enable_time().build().map_err(Error::other)?;
+        let config = config.clone();
+        // Nobody subscribes to its mesh, so that need not follow each frame.
+        match block_on(runtime.spawn(async move { Pipeline::start(&config, Pace::Lossless).await }))
+            .map_err(Error::other)?
+        {
+            Ok(pipeline) => {
+                Ok(Self { feed: pipeline.open_feed(pace).0, pipeline: Arc::new(pipeline), runtime: Some(runtime) })
+            }
+            Err(error) => {
+                runtime.shutdown_background();
+                Err(error)
+            }
+        }
+    }
+
+    /// Takes a calibration, a pose or a frame.
+    pub fn push(&self, measurement: impl Into<Measurement>) {
+        self.push_reading(Ok(measurement.into()));
+    }
+
+    pub(crate) fn push_reading(&self, reading: Reading) {
+        block_on(self.pipeline.submit(&self.feed, 0, reading));
+    }
+
+    pub(crate) fn wait_for(&self, reach: Reach) {
+        block_on(self.pipeline.wait_for(reach));
+    }
+
+    /// Waits until each frame pushed so far is in the map, is dropped, or only lacks its pose.
+    pub fn flush(&self) -> FrameCounts {
+        self.wait_for(Reach::Fused);
+        self.pipeline.shared.ledger.counts()
+    }
+
+    /// The whole map as one surface, after a [flush](Self::flush).
+    pub fn mesh(&self) -> Result<Mesh> {
+        self.flush();
+        Ok(self.pipeline.shared.atlas.mesh())
+    }
+
+    /// The latest warning of each kind, with its cause and mend.
+    pub fn warnings(&self) -> Vec<String> {
+        self.pipeline.shared.ledger.warnings.latest()
+    }
+}
+
+impl std::fmt::Debug for Mapper {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Mapper").field("frames", &self.pipeline.shared.ledger.counts()).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Mapper {
+    fn drop(&mut self) {
+        let Some(runtime) = self.runtime.take() else { return };
+        let pipeline = Arc::clone(&self.pipeline);
+        let _ =
+            block_on(runtime.spawn(async move { tokio::time::timeout(Duration::from_secs(5), pipeline.stop()).await }));
+        // Unlike a plain drop, this is allowed inside the caller's own runtime.
+        runtime.shutdown_background();
+    }
+}

@@ -1,0 +1,70 @@
+//! Packs each pixel's depth and weight into 32 bits, so that a voxel needs one look-up.
+//!
+//! A reading is an `f32` depth in metres whose lowest byte holds the weight. That moves the depth by at most one part
+//! in 2¹⁵. A pixel with no usable depth is 0.
+
+use fearless_simd::{f32x8, i32x8, prelude::*};
+
+use crate::config::DepthSettings;
+use crate::frame::{DepthImage, DepthPixels};
+
+/// The weight of a reading with no noise.
+pub(super) const FULL_WEIGHT: i32 = 255;
+
+#[inline(always)]
+pub(super) fn depth_of<S: Simd>(readings: i32x8<S>) -> f32x8<S> {
+    readings.bitcast()
+}
+
+#[inline(always)]
+pub(super) fn weight_of<S: Simd>(readings: i32x8<S>) -> f32x8<S> {
+    (readings & FULL_WEIGHT).to_float()
+}
+
+/// Weighs a reading by the inverse of its variance: the sensor's, which grows with the fourth power of depth, plus a
+/// voxel squared for what pose and discretisation add at any depth.
+pub(super) struct Weighing {
+    metres_per_unit: f32,
+    range: [f32; 2],
+    noise_in_voxels: f32,
+}
+
+impl Weighing {
+    pub fn new(settings: &DepthSettings, metres_per_unit: f64, voxel: f64) -> Self {
+        Self {
+            metres_per_unit: metres_per_unit as f32,
+            range: [settings.min_range as f32, settings.max_range as f32],
+            noise_in_voxels: (settings.noise / voxel) as f32,
+        }
+    }
+
+    /// Fills `readings`, `stride` to a row, from the rows of `image` that start at `first_row`.
+    #[inline(always)]
+    pub fn pack<S: Simd>(&self, simd: S, image: &DepthImage, first_row: usize, stride: usize, readings: &mut [i32]) {
+        let width = image.width as usize;
+        for (row, readings) in (first_row..).zip(readings.chunks_exact_mut(stride)) {
+            let units: &mut [f32] = bytemuck::cast_slice_mut(&mut readings[..width]);
+            match &image.pixels {
+                DepthPixels::F32(pixels) => units.copy_from_slice(&pixels[row * width..][..width]),
+                DepthPixels::U16(pixels) => {
+                    for (unit, &pixel) in units.iter_mut().zip(&pixels[row * width..][..width]) {
+                        *unit = pixel.into();
+                    }
+                }
+            }
+            for lanes in readings.as_chunks_mut::<8>().0 {
+                let units = i32x8::load_array_ref(simd, lanes).bitcast::<f32x8<S>>();
+                self.reading(units).store_array(lanes);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn reading<S: Simd>(&self, units: f32x8<S>) -> i32x8<S> {
+        let depth = units * self.metres_per_unit;
+        let usable = depth.simd_gt(self.range[0]) & depth.simd_le(self.range[1]) & units.simd_ne(f32::from(u16::MAX));
+        let noise = depth * depth * self.noise_in_voxels;
+        let weight = (f32x8::splat(depth.simd, FULL_WEIGHT as f32) / noise.mul_add(noise, 1.0)).max(1.0);
+        (depth.bitcast::<i32x8<S>>() & !FULL_WEIGHT | weight.to_int::<i32x8<S>>()) & usable.to_vector()
+    }
+}

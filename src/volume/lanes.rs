@@ -1,0 +1,145 @@
+//! What the kernels need beyond `fearless_simd`: table look-ups, and a camera that projects eight points at once.
+
+use fearless_simd::{Level, f32x8, i32x8, mask32x8, prelude::*};
+
+use crate::{Camera, Lens};
+
+/// The SIMD instructions that the kernels use on this computer.
+pub(crate) fn instruction_set() -> &'static str {
+    let level = Level::new();
+    #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+    let found = [
+        (level.as_avx512().is_some(), "avx512"),
+        (level.as_avx2().is_some(), "avx2"),
+        (level.as_sse2().is_some(), "sse"),
+    ];
+    #[cfg(target_arch = "aarch64")]
+    let found = [(level.as_neon().is_some(), "neon")];
+    #[cfg(not(any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64")))]
+    let found = [(level.is_fallback(), "portable")];
+    found.into_iter().find_map(|(present, name)| present.then_some(name)).unwrap_or("portable")
+}
+
+/// Looks eight values up. An index outside the table, negative ones too, gives its last value.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub(super) fn gather<S: Simd>(table: &[i32], indices: i32x8<S>) -> i32x8<S> {
+    assert!((1..=i32::MAX as usize).contains(&table.len()));
+    let indices = indices.cast_unsigned().min(table.len() as u32 - 1);
+    #[cfg(target_arch = "x86_64")]
+    if indices.simd.level().as_avx2().is_some() {
+        use std::arch::x86_64::_mm256_i32gather_epi32;
+        // SAFETY: the token proves that AVX2 is there, and each index was clamped to the table above.
+        let values = unsafe { _mm256_i32gather_epi32::<4>(table.as_ptr(), bytemuck::cast(indices.to_array())) };
+        return i32x8::load_array(indices.simd, bytemuck::cast(values));
+    }
+    // SAFETY: each index was clamped to the table above. A check for each lane would double the cost.
+    i32x8::from_fn(indices.simd, |lane| unsafe { *table.get_unchecked(indices[lane] as usize) })
+}
+
+/// Finds the pixels of an image, stored `stride` values a row, that points fall on.
+#[derive(Clone, Copy)]
+pub(super) struct Projector {
+    focal: [f32; 2],
+    /// Half a pixel more than the camera's, so that truncation rounds to the nearest pixel.
+    centre: [f32; 2],
+    size: [u32; 2],
+    stride: i32,
+    reach_squared: f32,
+    bend: Bend,
+}
+
+#[derive(Clone, Copy)]
+enum Bend {
+    None,
+    RadialTangential([f32; 8]),
+    Equidistant([f32; 4]),
+}
+
+impl Projector {
+    pub fn new(camera: &Camera, stride: usize) -> Self {
+        Self {
+            focal: [camera.fx as f32, camera.fy as f32],
+            centre: [camera.cx as f32 + 0.5, camera.cy as f32 + 0.5],
+            size: [camera.width, camera.height],
+            stride: stride as i32,
+            reach_squared: camera.reach.powi(2) as f32,
+            bend: match camera.lens {
+                Lens::Pinhole => Bend::None,
+                Lens::RadialTangential(k) => Bend::RadialTangential(k.map(|k| k as f32)),
+                Lens::Equidistant(k) => Bend::Equidistant(k.map(|k| k as f32)),
+            },
+        }
+    }
+
+    /// The index of the pixel nearest to each point in the camera's frame, or -1 for a point out of view.
+    #[inline(always)]
+    pub fn pixel<S: Simd>(&self, [x, y, z]: [f32x8<S>; 3]) -> i32x8<S> {
+        let inverse = z.recip();
+        let (x, y, seen) = self.distort(x * inverse, y * inverse, z.simd_gt(1e-3));
+        let (u, v) = (x.mul_add(self.focal[0], self.centre[0]), y.mul_add(self.focal[1], self.centre[1]));
+        let inside = u.min(v).simd_ge(0.0) & u.simd_lt(self.size[0] as f32) & v.simd_lt(self.size[1] as f32);
+        let index = v.to_int::<i32x8<S>>() * self.stride + u.to_int::<i32x8<S>>();
+        index | (!(seen & inside)).to_vector()
+    }
+
+    #[inline(always)]
+    fn distort<S: Simd>(&self, x: f32x8<S>, y: f32x8<S>, seen: mask32x8<S>) -> (f32x8<S>, f32x8<S>, mask32x8<S>) {
+        let r2 = x.mul_add(x, y * y);
+        let reached = seen & r2.simd_lt(self.reach_squared);
+        match self.bend {
+            Bend::None => (x, y, seen),
+            Bend::RadialTangential([k1, k2, p1, p2, k3, k4, k5, k6]) => {
+                let radial = polynomial(r2, [k3, k2, k1, 1.0]) / polynomial(r2, [k6, k5, k4, 1.0]);
+                let scale = x.mul_add(2.0 * p2, y.mul_add(2.0 * p1, radial));
+                (x.mul_add(scale, r2 * p2), y.mul_add(scale, r2 * p1), reached)
+            }
+            Bend::Equidistant([k1, k2, k3, k4]) => {
+                let radius = r2.sqrt().max(1e-6);
+                let angle = arctangent(radius);
+                let scale = angle * polynomial(angle * angle, [k4, k3, k2, k1, 1.0]) / radius;
+                (x * scale, y * scale, reached)
+            }
+        }
+    }
+}
+
+/// Horner's rule, highest power first.
+#[inline(always)]
+fn polynomial<S: Simd, const N: usize>(x: f32x8<S>, coefficients: [f32; N]) -> f32x8<S> {
+    let mut sum = f32x8::splat(x.simd, coefficients[0]);
+    for &coefficient in &coefficients[1..] {
+        sum = sum.mul_add(x, coefficient);
+    }
+    sum
+}
+
+/// For positive arguments, within 2e-5 radians (Abramowitz and Stegun, 4.4.47).
+#[inline(always)]
+fn arctangent<S: Simd>(x: f32x8<S>) -> f32x8<S> {
+    let small = x.min(x.recip());
+    let angle = small * polynomial(small * small, [0.020_835_1, -0.085_133, 0.180_141, -0.330_299_5, 0.999_866]);
+    x.simd_gt(1.0).select(-angle + std::f32::consts::FRAC_PI_2, angle)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_arctangent_keeps_its_bound() {
+        for x in (1..6000).map(|step| step as f32 * 1e-3) {
+            let found = fearless_simd::dispatch!(Level::new(), simd => arctangent(f32x8::splat(simd, x))[0]);
+            assert!((found - x.atan()).abs() < 2e-5, "{x}");
+        }
+    }
+
+    #[test]
+    fn an_index_outside_the_table_gives_its_last_value() {
+        for level in [Level::new(), Level::baseline(), Level::fallback()] {
+            let indices = [0, 2, 1, 3, 4, -1, i32::MAX, i32::MIN];
+            let found = fearless_simd::dispatch!(level, simd => gather(&[5, 6, 7, 9], i32x8::load_array(simd, indices)).to_array());
+            assert_eq!(found, [5, 7, 6, 9, 9, 9, 9, 9]);
+        }
+    }
+}
