@@ -2,6 +2,8 @@
 
 use fearless_simd::{Level, f32x8, i32x8, mask32x8, prelude::*};
 
+use nalgebra::{Matrix3, Vector3};
+
 use crate::{Camera, Lens};
 
 /// The SIMD instructions that the kernels use on this computer.
@@ -37,13 +39,30 @@ pub(super) fn gather<S: Simd>(table: &[i32], indices: i32x8<S>) -> i32x8<S> {
     i32x8::from_fn(indices.simd, |lane| unsafe { *table.get_unchecked(indices[lane] as usize) })
 }
 
+/// Asks for the cache line at an address. Any address is allowed.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub(super) fn prefetch(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and never faults, and SSE is part of x86-64.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch reads nothing and never faults.
+    unsafe {
+        std::arch::asm!("prfm pstl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    let _ = address;
+}
+
 /// Finds the pixels of an image, stored `stride` values a row, that points fall on.
 #[derive(Clone, Copy)]
 pub(super) struct Projector {
     focal: [f32; 2],
     /// Half a pixel more than the camera's, so that truncation rounds to the nearest pixel.
     centre: [f32; 2],
-    size: [u32; 2],
+    size: [f32; 2],
     stride: i32,
     reach_squared: f32,
     bend: Bend,
@@ -61,7 +80,7 @@ impl Projector {
         Self {
             focal: [camera.fx as f32, camera.fy as f32],
             centre: [camera.cx as f32 + 0.5, camera.cy as f32 + 0.5],
-            size: [camera.width, camera.height],
+            size: [camera.width as f32, camera.height as f32],
             stride: stride as i32,
             reach_squared: camera.reach.powi(2) as f32,
             bend: match camera.lens {
@@ -78,9 +97,31 @@ impl Projector {
         let inverse = z.recip();
         let (x, y, seen) = self.distort(x * inverse, y * inverse, z.simd_gt(1e-3));
         let (u, v) = (x.mul_add(self.focal[0], self.centre[0]), y.mul_add(self.focal[1], self.centre[1]));
-        let inside = u.min(v).simd_ge(0.0) & u.simd_lt(self.size[0] as f32) & v.simd_lt(self.size[1] as f32);
+        let inside = u.min(v).simd_ge(0.0) & u.simd_lt(self.size[0]) & v.simd_lt(self.size[1]);
         let index = v.to_int::<i32x8<S>>() * self.stride + u.to_int::<i32x8<S>>();
         index | (!(seen & inside)).to_vector()
+    }
+
+    /// The camera matrix, if the camera is a pinhole and sees the whole of the box with this corner and these edges.
+    #[inline(always)]
+    pub fn inner_matrix<S: Simd>(&self, simd: S, corner: &Vector3<f32>, edges: &Matrix3<f32>) -> Option<Matrix3<f32>> {
+        let Bend::None = self.bend else { return None };
+        let x = f32x8::load_array(simd, [0.0, 1.0, 0.0, 1.0, 0.0, 1.0, 0.0, 1.0]);
+        let y = f32x8::load_array(simd, [0.0, 0.0, 1.0, 1.0, 0.0, 0.0, 1.0, 1.0]);
+        let z = f32x8::load_array(simd, [0.0, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 1.0]);
+        let mut corners = [x; 3];
+        for (axis, corners) in corners.iter_mut().enumerate() {
+            *corners = x.mul_add(edges[(axis, 0)], y.mul_add(edges[(axis, 1)], z.mul_add(edges[(axis, 2)], corner[axis])));
+        }
+        let ([fx, fy], [cx, cy]) = (self.focal, self.centre);
+        self.pixel(corners).simd_ge(0).all_true().then(|| Matrix3::new(fx, 0.0, cx, 0.0, fy, cy, 0.0, 0.0, 1.0))
+    }
+
+    /// Like [`Self::pixel`], with no checks, for points that [`Self::inner_matrix`] was applied to.
+    #[inline(always)]
+    pub fn inner_pixel<S: Simd>(&self, [x, y, z]: [f32x8<S>; 3]) -> i32x8<S> {
+        let inverse = z.recip();
+        (y * inverse).to_int::<i32x8<S>>() * self.stride + (x * inverse).to_int::<i32x8<S>>()
     }
 
     #[inline(always)]

@@ -21,7 +21,7 @@ use self::allocate::Allocator;
 use self::color::Registration;
 use self::rays::Rays;
 use self::readings::Weighing;
-use self::update::Updater;
+use self::update::{COLOR_BAND, Scratch, Updater};
 use super::key::slots;
 use super::lanes::Projector;
 use super::{BrickSet, Volume};
@@ -108,15 +108,19 @@ impl CameraFusion {
         let updater = Updater {
             settings: volume.settings,
             camera_from_volume: volume_from_camera.inverse().to_matrix(),
+            color_band: COLOR_BAND / volume.settings.band as f32,
             projector: Projector::new(&self.rays.camera, self.rays.stride),
             readings: &self.readings,
             colors: colored.then_some(&self.colors),
         };
-        volume.edit(touched).into_par_iter().with_max_len(2).for_each(|(entry, mask)| {
+        volume.edit(touched).into_par_iter().for_each_init(Scratch::new, |scratch, (entry, mask)| {
             let chunk = Arc::make_mut(&mut entry.chunk);
-            for slot in slots(mask) {
+            let mut slots = slots(mask).peekable();
+            while let Some(slot) = slots.next() {
+                let next = chunk.bricks[*slots.peek().unwrap_or(&slot)].as_ref().map_or(std::ptr::null(), Arc::as_ptr);
                 let brick = chunk.edit(slot, entry.revision);
-                dispatch!(self.simd, simd => updater.update(simd, entry.key.brick(slot), brick));
+                let next = if next.is_null() { &raw const *brick } else { next };
+                dispatch!(self.simd, simd => updater.update(simd, entry.key.brick(slot), brick, next, scratch));
             }
         });
     }

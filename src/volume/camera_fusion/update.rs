@@ -1,13 +1,13 @@
 //! The inner loop: one brick takes in one frame, a row of eight voxels at a time.
 
-use fearless_simd::{f32x8, i32x8, prelude::*, u16x16};
-use nalgebra::{Matrix4, Point3};
+use fearless_simd::{f32x8, i32x8, mask32x8, prelude::*, u16x16};
+use nalgebra::{Matrix3, Matrix4, Vector3, Vector4};
 
 use super::readings::{FULL_WEIGHT, depth_of, weight_of};
 use crate::config::VolumeSettings;
 use crate::volume::brick::ROWS;
 use crate::volume::key::slots;
-use crate::volume::lanes::{Projector, gather};
+use crate::volume::lanes::{Projector, gather, prefetch};
 use crate::volume::{Brick, BrickKey, SIDE, Voxel};
 
 /// Voxels up to this many voxels from a reading take its colour.
@@ -18,66 +18,118 @@ pub(super) const COLOR_STEP: f32 = 0.125;
 pub(super) struct Updater<'a> {
     pub settings: VolumeSettings,
     pub camera_from_volume: Matrix4<f64>,
+    /// [`COLOR_BAND`] in bands.
+    pub color_band: f32,
     pub projector: Projector,
     pub readings: &'a [i32],
     pub colors: Option<&'a [i32]>,
 }
 
+/// One value for each voxel of a brick, by rows.
+type Rows<T> = [[T; SIDE]; ROWS];
+
+/// What one pass over a brick leaves for the next. Short passes keep more rows in flight than one long one would.
+#[repr(C, align(64))]
+pub(super) struct Scratch {
+    pixels: Rows<i32>,
+    readings: Rows<i32>,
+    /// First each voxel's depth, then its distance from its reading in bands.
+    distances: Rows<f32>,
+    /// First the reading's weight, then how far its colour counts.
+    weights: Rows<f32>,
+}
+
+impl Scratch {
+    pub fn new() -> Self {
+        Self { pixels: [[0; SIDE]; ROWS], readings: [[0; SIDE]; ROWS], distances: [[0.0; SIDE]; ROWS], weights: [[0.0; SIDE]; ROWS] }
+    }
+}
+
 impl Updater<'_> {
+    /// `next` is the brick that comes after this one. It is fetched into the cache meanwhile.
     #[inline(always)]
-    pub fn update<S: Simd>(&self, simd: S, key: BrickKey, brick: &mut Brick) {
+    pub fn update<S: Simd>(&self, simd: S, key: BrickKey, brick: &mut Brick, next: *const Brick, scratch: &mut Scratch) {
         let voxel = self.settings.voxel * f64::from(1 << key.level);
-        let (pixels, depths) = self.project(simd, key, voxel);
-        let per_band = (1.0 / (self.settings.band * voxel)) as f32;
-        let color_band = COLOR_BAND / self.settings.band as f32;
-
-        let voxels: &mut [[i32; SIDE]; ROWS] = bytemuck::cast_mut(&mut brick.voxels);
-        let (mut color_steps, mut color_rows) = ([f32x8::splat(simd, 0.0); ROWS], 0_u64);
+        self.project(simd, key, voxel, scratch);
         for row in 0..ROWS {
-            let readings = gather(self.readings, pixels[row]);
-            let distance = ((depth_of(readings) - depths[row]) * per_band).min(1.0);
-            // What lies behind a surface is a guess: its weight falls to nothing over the far half of the band.
-            let weight = (weight_of(readings) * distance.mul_add(2.0, 2.0).min(1.0).max(0.0)).ceil();
-            let step = average(&mut voxels[row], distance, weight);
-
-            let near = distance.abs().simd_lt(color_band) & weight.simd_gt(0.0);
-            let step = step.max(weight * (COLOR_STEP / FULL_WEIGHT as f32));
-            color_steps[row] = near.select(step, f32x8::splat(simd, 0.0));
-            color_rows |= u64::from(near.any_true()) << row;
+            prefetch(next.cast::<u8>().wrapping_add(64 * row));
+            gather(self.readings, i32x8::load_array_ref(simd, &scratch.pixels[row])).store_array(&mut scratch.readings[row]);
         }
-        if let Some(image) = self.colors {
-            let colors: &mut [[i32; SIDE]; ROWS] = bytemuck::cast_mut(&mut brick.colors);
-            for row in slots(color_rows) {
-                tint(&mut colors[row], gather(image, pixels[row]), color_steps[row]);
-            }
+        let (seen_rows, near_rows) = self.measure(simd, voxel, scratch);
+        let voxels: &mut Rows<i32> = bytemuck::cast_mut(&mut brick.voxels);
+        for row in slots(seen_rows) {
+            let distance = f32x8::load_array_ref(simd, &scratch.distances[row]);
+            let weight = f32x8::load_array_ref(simd, &scratch.weights[row]);
+            let share = average(&mut voxels[row], distance, weight);
+            share.max(weight * (COLOR_STEP / FULL_WEIGHT as f32)).store_array(&mut scratch.weights[row]);
+        }
+        let Some(image) = self.colors else { return };
+        for row in slots(near_rows) {
+            gather(image, i32x8::load_array_ref(simd, &scratch.pixels[row])).store_array(&mut scratch.readings[row]);
+        }
+        let colors: &mut Rows<i32> = bytemuck::cast_mut(&mut brick.colors);
+        for row in slots(near_rows) {
+            let near = self.is_near(f32x8::load_array_ref(simd, &scratch.distances[row]));
+            let seen = i32x8::load_array_ref(simd, &scratch.readings[row]) & near.to_vector();
+            tint(&mut colors[row], seen, f32x8::load_array_ref(simd, &scratch.weights[row]));
         }
     }
 
     /// The pixel and depth of each voxel, walking the brick by constant steps in the camera's frame.
     #[inline(always)]
-    fn project<S: Simd>(&self, simd: S, key: BrickKey, voxel: f64) -> ([i32x8<S>; ROWS], [f32x8<S>; ROWS]) {
-        let first = Point3::from(key.at.map(|at| (f64::from(at) * SIDE as f64 + 0.5) * voxel));
-        let first = (self.camera_from_volume * first.to_homogeneous()).cast::<f32>();
+    fn project<S: Simd>(&self, simd: S, key: BrickKey, voxel: f64, scratch: &mut Scratch) {
+        let centre = |axis: usize| (f64::from(key.at[axis]) * SIDE as f64 + 0.5) * voxel;
+        let first = (self.camera_from_volume * Vector4::new(centre(0), centre(1), centre(2), 1.0)).xyz().cast::<f32>();
         let steps = (self.camera_from_volume.fixed_view::<3, 3>(0, 0) * voxel).cast::<f32>();
-        let lanes = f32x8::load_array(simd, [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]);
-        let mut slab = [lanes; 3];
-        for axis in 0..3 {
-            slab[axis] = lanes.mul_add(steps[(axis, 0)], first[axis]);
+        match self.projector.inner_matrix(simd, &first, &(steps * (SIDE - 1) as f32)) {
+            Some(matrix) => walk(simd, matrix * first, matrix * steps, scratch, #[inline(always)] |point| self.projector.inner_pixel(point)),
+            None => walk(simd, first, steps, scratch, #[inline(always)] |point| self.projector.pixel(point)),
         }
-        let (mut pixels, mut depths) = ([i32x8::splat(simd, 0); ROWS], [lanes; ROWS]);
-        for z in 0..SIDE {
-            let mut point = slab;
-            for y in 0..SIDE {
-                (pixels[z * SIDE + y], depths[z * SIDE + y]) = (self.projector.pixel(point), point[2]);
-                for axis in 0..3 {
-                    point[axis] += steps[(axis, 1)];
-                }
-            }
+    }
+
+    /// Turns readings into distances and weights. Returns the rows that get any, and those that get colour.
+    #[inline(always)]
+    fn measure<S: Simd>(&self, simd: S, voxel: f64, scratch: &mut Scratch) -> (u64, u64) {
+        let per_band = (1.0 / (self.settings.band * voxel)) as f32;
+        let (mut seen_rows, mut near_rows) = (0, 0);
+        for row in (0..ROWS).rev() {
+            let readings = i32x8::load_array_ref(simd, &scratch.readings[row]);
+            let distance = (depth_of(readings) - f32x8::load_array_ref(simd, &scratch.distances[row])) * per_band;
+            // What lies behind a surface is a guess: its weight falls to nothing over the far half of the band.
+            let weight = weight_of(readings) * distance.mul_add(2.0, 2.0).min(1.0).max(0.0);
+            distance.min(1.0).store_array(&mut scratch.distances[row]);
+            weight.ceil().store_array(&mut scratch.weights[row]);
+            seen_rows = 2 * seen_rows + u64::from(distance.simd_gt(-1.0).any_true());
+            near_rows = 2 * near_rows + u64::from(self.is_near(distance).any_true());
+        }
+        (seen_rows, near_rows & seen_rows)
+    }
+
+    #[inline(always)]
+    fn is_near<S: Simd>(&self, distance: f32x8<S>) -> mask32x8<S> {
+        distance.abs().simd_lt(self.color_band)
+    }
+}
+
+#[inline(always)]
+fn walk<S: Simd>(simd: S, first: Vector3<f32>, steps: Matrix3<f32>, scratch: &mut Scratch, pixel: impl Fn([f32x8<S>; 3]) -> i32x8<S>) {
+    let lanes = f32x8::load_array(simd, [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]);
+    let mut slab = [lanes; 3];
+    for axis in 0..3 {
+        slab[axis] = lanes.mul_add(steps[(axis, 0)], first[axis]);
+    }
+    for z in 0..SIDE {
+        let mut point = slab;
+        for row in z * SIDE..(z + 1) * SIDE {
+            pixel(point).store_array(&mut scratch.pixels[row]);
+            point[2].store_array(&mut scratch.distances[row]);
             for axis in 0..3 {
-                slab[axis] += steps[(axis, 2)];
+                point[axis] += steps[(axis, 1)];
             }
         }
-        (pixels, depths)
+        for axis in 0..3 {
+            slab[axis] += steps[(axis, 2)];
+        }
     }
 }
 
