@@ -1,4 +1,4 @@
-//! Finds the bricks that the band round a frame's readings passes through.
+//! Finds the bricks that lie round a frame's readings.
 
 use fearless_simd::{f32x8, i32x8, prelude::*};
 use nalgebra::Isometry3;
@@ -10,15 +10,16 @@ use crate::volume::{BrickKey, BrickSet, SIDE, Volume};
 
 /// Rays that cross a brick's width at the least, however far the brick is.
 const RAYS_A_BRICK: f64 = 4.0;
-/// The longest step along a ray, in voxels.
-const STEP: f64 = 4.0;
+/// Bricks are made up to this many voxels before and behind a reading, as in the paper. That is all that a mesh
+/// needs. The rest of the band is kept where it falls inside those bricks.
+const REACH: f64 = 2.0;
 
 pub(super) struct Allocator<'a> {
     rays: &'a Rays,
     /// `volume_from_camera` by rows, in bricks of the finest level.
     transform: [[f32; 4]; 3],
-    /// Where a ray is sampled, in metres from its reading at the finest level.
-    offsets: Vec<f32>,
+    /// [`REACH`] in metres at the finest level.
+    reach: f32,
     coarsest: i32,
     /// Every so-manyth row is sampled, and every second column if that is above 1.
     row_step: usize,
@@ -34,12 +35,10 @@ impl<'a> Allocator<'a> {
         // A level ends at twice its scale in metres, but for the coarsest, which runs on to the range.
         let farthest = (max_range / f64::from(1 << (settings.levels - 1))).max(max_range.min(2.0));
         let brick_pixels = brick * rays.camera.fx.abs().min(rays.camera.fy.abs()) / farthest;
-        let steps = (2.0 * settings.band / STEP).ceil();
-        let offset = |step: i32| ((2.0 * f64::from(step) / steps - 1.0) * settings.band * settings.voxel) as f32;
         Self {
             rays,
             transform: std::array::from_fn(|row| std::array::from_fn(|column| matrix[(row, column)] as f32)),
-            offsets: (0..=steps as i32).map(offset).collect(),
+            reach: (REACH.min(settings.band) * settings.voxel) as f32,
             coarsest: i32::from(settings.levels) - 1,
             row_step: ((brick_pixels / RAYS_A_BRICK) as usize).clamp(1, 4),
             phase: volume.revision as usize,
@@ -51,7 +50,7 @@ impl<'a> Allocator<'a> {
     pub fn bricks<S: Simd>(&self, simd: S, first_row: usize, readings: &[i32]) -> BrickSet {
         let mut found = Found { bricks: BrickSet::default(), recent: [i32::MIN; 1024] };
         let stride = self.rays.stride;
-        let mut above = vec![[i32::MIN; 8]; stride / 8 * self.offsets.len()];
+        let mut above = vec![[[i32::MIN; 8]; 2]; stride / 8];
         for (row, readings) in (first_row..).zip(readings.chunks_exact(stride)) {
             if !(row + self.phase).is_multiple_of(self.row_step) {
                 continue;
@@ -59,7 +58,7 @@ impl<'a> Allocator<'a> {
             let (x, y) = (&self.rays.x[row * stride..][..stride], &self.rays.y[row * stride..][..stride]);
             let odd = (row + self.phase) / self.row_step % 2 == 1;
             let width = if self.row_step > 1 { 16 } else { 8 };
-            for (column, above) in (0..stride).step_by(width).zip(above.chunks_exact_mut(self.offsets.len())) {
+            for (column, above) in (0..stride).step_by(width).zip(&mut above) {
                 let columns = column..column + width;
                 let ray = [sample(simd, &x[columns.clone()], odd), sample(simd, &y[columns.clone()], odd)];
                 let readings = sample(simd, bytemuck::cast_slice(&readings[columns]), odd).bitcast();
@@ -69,9 +68,9 @@ impl<'a> Allocator<'a> {
         found.bricks
     }
 
-    /// Steps eight rays through the band. A point in the same brick as the one to its left or above it is skipped.
+    /// Finds the bricks at both ends of the reach on eight rays. A point in the same brick as the one to its left or above it is skipped.
     #[inline(always)]
-    fn follow<S: Simd>(&self, [x, y]: [f32x8<S>; 2], depth: f32x8<S>, above: &mut [[i32; 8]], found: &mut Found) {
+    fn follow<S: Simd>(&self, [x, y]: [f32x8<S>; 2], depth: f32x8<S>, above: &mut [[i32; 8]; 2], found: &mut Found) {
         let simd = depth.simd;
         let usable = depth.simd_gt(0.0) & x.simd_eq(x);
         // Method 1's rule: the level is floor(log2 max(z, 1 m)), which is the exponent of the float.
@@ -82,7 +81,7 @@ impl<'a> Allocator<'a> {
             along[axis] = x.mul_add(row[0], y.mul_add(row[1], row[2]));
             centre[axis] = along[axis].mul_add(depth, row[3]) * shrink;
         }
-        for (&offset, above) in self.offsets.iter().zip(above) {
+        for (offset, above) in [-self.reach, self.reach].into_iter().zip(above) {
             let mut at = [level; 3];
             for axis in 0..3 {
                 at[axis] = along[axis].mul_add(offset, centre[axis]).floor().to_int();

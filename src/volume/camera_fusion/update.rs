@@ -95,11 +95,10 @@ impl Updater<'_> {
         for row in (0..ROWS).rev() {
             let readings = i32x8::load_array_ref(simd, &scratch.readings[row]);
             let distance = (depth_of(readings) - f32x8::load_array_ref(simd, &scratch.distances[row])) * per_band;
-            // What lies behind a surface is a guess: its weight falls to nothing over the far half of the band.
-            let weight = weight_of(readings) * distance.mul_add(2.0, 2.0).min(1.0).max(0.0);
+            let seen = distance.simd_gt(-1.0);
             distance.min(1.0).store_array(&mut scratch.distances[row]);
-            weight.ceil().store_array(&mut scratch.weights[row]);
-            seen_rows = 2 * seen_rows + u64::from(distance.simd_gt(-1.0).any_true());
+            weight_of(readings & seen.to_vector()).store_array(&mut scratch.weights[row]);
+            seen_rows = 2 * seen_rows + u64::from(seen.any_true());
             near_rows = 2 * near_rows + u64::from(self.is_near(distance).any_true());
         }
         (seen_rows, near_rows & seen_rows)
