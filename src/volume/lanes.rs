@@ -1,6 +1,6 @@
 //! What the kernels need beyond `fearless_simd`: table look-ups, and a camera that projects eight points at once.
 
-use fearless_simd::{Level, f32x8, i32x8, mask32x8, prelude::*};
+use fearless_simd::{Level, f32x8, i32x8, mask32x8, prelude::*, u64x4};
 
 use nalgebra::{Matrix3, Vector3};
 
@@ -37,6 +37,40 @@ pub(super) fn gather<S: Simd>(table: &[i32], indices: i32x8<S>) -> i32x8<S> {
     }
     // SAFETY: each index was clamped to the table above. A check for each lane would double the cost.
     i32x8::from_fn(indices.simd, |lane| unsafe { *table.get_unchecked(indices[lane] as usize) })
+}
+
+/// Looks rows of eight pairs up in a table.
+///
+/// Indices are stored in one pass and used in the next, so that each is a plain load and not an extraction from a
+/// vector. One 64-bit load a lane is then a third of the work of two hardware gathers.
+pub(super) struct PairLookup<'a, const ROWS: usize> {
+    /// Never empty.
+    table: &'a [u64],
+    /// Each is inside the table.
+    indices: [[u32; 8]; ROWS],
+}
+
+impl<'a, const ROWS: usize> PairLookup<'a, ROWS> {
+    pub fn new(table: &'a [u64]) -> Self {
+        assert!((1..=u32::MAX as usize).contains(&table.len()));
+        Self { table, indices: [[0; 8]; ROWS] }
+    }
+
+    /// An index outside the table, negative ones too, stands for its last pair.
+    #[inline(always)]
+    pub fn aim<S: Simd>(&mut self, row: usize, indices: i32x8<S>) {
+        indices.cast_unsigned().min(self.table.len() as u32 - 1).store_array(&mut self.indices[row]);
+    }
+
+    /// The first and the second values of a row's pairs.
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    pub fn fetch<S: Simd>(&self, simd: S, row: usize) -> (i32x8<S>, i32x8<S>) {
+        // SAFETY: `new` and `aim` keep every index inside the table.
+        let pair = |lane: usize| unsafe { *self.table.get_unchecked(self.indices[row][lane] as usize) };
+        let low: i32x8<S> = u64x4::load_array(simd, [pair(0), pair(1), pair(2), pair(3)]).bitcast();
+        low.deinterleave(u64x4::load_array(simd, [pair(4), pair(5), pair(6), pair(7)]).bitcast::<i32x8<S>>())
+    }
 }
 
 /// Asks for the cache line at an address. Any address is allowed.

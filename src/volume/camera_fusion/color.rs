@@ -4,7 +4,7 @@ use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
 use rayon::prelude::*;
 
 use super::rays::Rays;
-use super::readings::depth_of;
+use super::readings::{Readings, depth_of};
 use crate::frame::ColorImage;
 use crate::volume::Rgb;
 use crate::volume::lanes::{Projector, gather};
@@ -17,10 +17,27 @@ const SAME_PLACE: f64 = 1e-4;
 /// A point this much deeper than the nearest at its place in the colour image is hidden.
 const HIDDEN: f32 = 1.05;
 
+/// Puts an [`Rgb`] beside each reading, from an image and the [sources](Registration::sources) of those readings.
+#[inline(always)]
+pub(super) fn pair<S: Simd>(simd: S, readings: &[i32], color: Option<(&ColorImage, &[i32])>, pairs: &mut [u64]) {
+    let pairs: &mut [[[i32; 8]; 2]] = bytemuck::cast_slice_mut(pairs);
+    for (at, (readings, [low, high])) in readings.as_chunks::<8>().0.iter().zip(pairs).enumerate() {
+        let readings = i32x8::load_array_ref(simd, readings);
+        let mut colors = i32x8::splat(simd, 0);
+        if let Some((image, sources)) = color {
+            let sources = i32x8::load_array_ref(simd, &sources.as_chunks().0[at]);
+            let seen = sources.simd_ge(0) & readings.simd_ne(0);
+            colors = (gather(bytemuck::cast_slice(&image.pixels), sources) | Rgb::SEEN) & seen.to_vector();
+        }
+        let (first, second) = readings.interleave(colors);
+        first.store_array(low);
+        second.store_array(high);
+    }
+}
+
 pub(super) struct Registration {
     camera: Camera,
     color_from_depth: Pose,
-    /// For each depth pixel, the index of its colour pixel or -1.
     sources: Vec<i32>,
 }
 
@@ -33,23 +50,17 @@ impl Registration {
         (&self.camera, &self.color_from_depth) == (camera, color_from_depth)
     }
 
-    /// Fills `colors` with an [`Rgb`] for each reading; unseen where the colour camera does not see the point.
-    pub fn look_up(&mut self, level: Level, rays: &Rays, readings: &[i32], image: &ColorImage, colors: &mut [i32]) {
+    /// For each depth pixel, the index of its colour pixel, or -1 if the colour camera does not see its point.
+    pub fn sources(&mut self, level: Level, rays: &Rays, readings: &Readings) -> &[i32] {
         if self.color_from_depth.0.translation.vector.norm() > SAME_PLACE {
-            self.project(level, rays, Some(readings));
-            self.hide_occluded(rays, readings);
+            let mut packed = vec![0; rays.x.len()];
+            dispatch!(level, simd => readings.pack(simd, 0, &mut packed));
+            self.project(level, rays, Some(&packed));
+            self.hide_occluded(rays, &packed);
         } else if self.sources.is_empty() {
             self.project(level, rays, None);
         }
-        let pixels: &[i32] = bytemuck::cast_slice(&image.pixels);
-        colors.par_chunks_mut(BATCH).zip(self.sources.par_chunks(BATCH)).for_each(|(colors, sources)| {
-            dispatch!(level, simd => {
-                for (colors, sources) in colors.as_chunks_mut::<8>().0.iter_mut().zip(sources.as_chunks::<8>().0) {
-                    let sources = i32x8::load_array_ref(simd, sources);
-                    ((gather(pixels, sources) | Rgb::SEEN) & sources.simd_ge(0).to_vector()).store_array(colors);
-                }
-            });
-        });
+        &self.sources
     }
 
     /// Projects each pixel's point, or with no readings its ray, into the colour image.

@@ -20,8 +20,8 @@ use rayon::prelude::*;
 use self::allocate::Allocator;
 use self::color::Registration;
 use self::rays::Rays;
-use self::readings::Weighing;
-use self::update::{COLOR_BAND, Scratch, Updater};
+use self::readings::Readings;
+use self::update::{Scratch, Updater};
 use super::key::slots;
 use super::lanes::Projector;
 use super::{BrickSet, Volume};
@@ -48,17 +48,14 @@ pub(crate) struct CameraFusion {
     settings: DepthSettings,
     rays: Rays,
     registration: Option<Registration>,
-    /// Packed depth and weight for each pixel, then one empty reading for all that is out of view.
-    readings: Vec<i32>,
-    /// The colour of each depth pixel, laid out alike.
-    colors: Vec<i32>,
+    /// A reading and its colour for each pixel, then an empty pair for all that is out of view.
+    pixels: Vec<u64>,
 }
 
 impl CameraFusion {
     pub fn new(camera: &Camera, settings: DepthSettings) -> Self {
         let rays = Rays::new(camera);
-        let (readings, colors) = (vec![0; rays.x.len() + 1], vec![0; rays.x.len() + 1]);
-        Self { simd: Level::new(), settings, rays, registration: None, readings, colors }
+        Self { simd: Level::new(), settings, pixels: vec![0; rays.x.len() + 1], rays, registration: None }
     }
 
     pub fn fuse(&mut self, volume: &mut Volume, view: &View, volume_from_camera: &Pose) {
@@ -67,53 +64,45 @@ impl CameraFusion {
         }
         // One scope keeps the workers awake from each step to the next.
         rayon::scope(|_| {
-            let mut touched = self.read_depth(volume, view, &volume_from_camera.0);
+            let mut touched = self.prepare(volume, view, &volume_from_camera.0);
             touched.extend(volume.existing(&touched.ancestors(volume.settings.levels)).chunks());
-            let colored = self.read_color(view);
-            self.update(volume, &touched, &volume_from_camera.0, colored);
+            self.update(volume, &touched, &volume_from_camera.0);
         });
     }
 
-    /// Packs the readings, and finds the bricks in the band round them.
-    fn read_depth(&mut self, volume: &Volume, view: &View, volume_from_camera: &Isometry3<f64>) -> BrickSet {
-        let filled =
-            (self.settings.fill_holes > 0).then(|| holes::fill(&view.depth, self.settings.fill_holes as usize));
+    /// Pairs each pixel's reading with its colour, and finds the bricks round the readings.
+    fn prepare(&mut self, volume: &Volume, view: &View, volume_from_camera: &Isometry3<f64>) -> BrickSet {
+        let filled = (self.settings.fill_holes > 0).then(|| holes::fill(&view.depth, self.settings.fill_holes as usize));
+        let (level, rays) = (self.simd, &self.rays);
         let depth = filled.as_ref().unwrap_or(&view.depth);
-        let weighing = Weighing::new(&self.settings, view.metres_per_unit, volume.settings.voxel);
-        let allocator = Allocator::new(volume, &self.rays, self.settings.max_range, volume_from_camera);
-        let (level, stride) = (self.simd, self.rays.stride);
-        let strips = self.readings[..self.rays.x.len()].par_chunks_mut(STRIP_ROWS * stride).enumerate();
-        let found = strips.map(|(strip, readings)| {
+        let readings = Readings::new(depth, view.metres_per_unit, rays.stride, &self.settings, volume.settings.voxel);
+        let allocator = Allocator::new(volume, rays, self.settings.max_range, volume_from_camera);
+        let color = view.color.as_ref().filter(|_| self.settings.color).map(|(image, camera, color_from_depth)| {
+            self.registration.take_if(|known| !known.serves(camera, color_from_depth));
+            let registration = self.registration.get_or_insert_with(|| Registration::new(camera, color_from_depth));
+            (image, registration.sources(level, rays, &readings))
+        });
+
+        let strips = self.pixels[..rays.x.len()].par_chunks_mut(STRIP_ROWS * rays.stride).enumerate();
+        let found = strips.map_init(Vec::new, |packed, (strip, pixels)| {
+            let first_row = strip * STRIP_ROWS;
+            packed.resize(pixels.len(), 0);
             dispatch!(level, simd => {
-                weighing.pack(simd, depth, strip * STRIP_ROWS, stride, readings);
-                allocator.bricks(simd, strip * STRIP_ROWS, readings)
+                readings.pack(simd, first_row, packed);
+                color::pair(simd, packed, color.map(|(image, sources)| (image, &sources[first_row * rays.stride..])), pixels);
+                allocator.bricks(simd, first_row, packed)
             })
         });
         found.collect::<Vec<_>>().iter().flat_map(BrickSet::chunks).collect()
     }
 
-    /// Looks up the colour of each depth pixel. False if the frame has none.
-    fn read_color(&mut self, view: &View) -> bool {
-        let Some((image, camera, color_from_depth)) = view.color.as_ref().filter(|_| self.settings.color) else {
-            return false;
-        };
-        self.registration.take_if(|known| !known.serves(camera, color_from_depth));
-        let registration = self.registration.get_or_insert_with(|| Registration::new(camera, color_from_depth));
-        let pixels = self.rays.x.len();
-        registration.look_up(self.simd, &self.rays, &self.readings[..pixels], image, &mut self.colors[..pixels]);
-        true
-    }
-
-    fn update(&self, volume: &mut Volume, touched: &BrickSet, volume_from_camera: &Isometry3<f64>, colored: bool) {
+    fn update(&self, volume: &mut Volume, touched: &BrickSet, volume_from_camera: &Isometry3<f64>) {
         let updater = Updater {
             settings: volume.settings,
             camera_from_volume: volume_from_camera.inverse().to_matrix(),
-            color_band: COLOR_BAND / volume.settings.band as f32,
             projector: Projector::new(&self.rays.camera, self.rays.stride),
-            readings: &self.readings,
-            colors: colored.then_some(&self.colors),
         };
-        volume.edit(touched).into_par_iter().for_each_init(Scratch::new, |scratch, (entry, mask)| {
+        volume.edit(touched).into_par_iter().with_max_len(8).for_each_init(|| Scratch::new(&self.pixels), |scratch, (entry, mask)| {
             let chunk = Arc::make_mut(&mut entry.chunk);
             let mut slots = slots(mask).peekable();
             while let Some(slot) = slots.next() {

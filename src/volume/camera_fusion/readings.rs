@@ -23,28 +23,32 @@ pub(super) fn weight_of<S: Simd>(readings: i32x8<S>) -> f32x8<S> {
 
 /// Weighs a reading by the inverse of its variance: the sensor's, which grows with the fourth power of depth, plus a
 /// voxel squared for what pose and discretisation add at any depth.
-pub(super) struct Weighing {
+pub(super) struct Readings<'a> {
+    image: &'a DepthImage,
+    stride: usize,
     metres_per_unit: f32,
     range: [f32; 2],
     noise_in_voxels: f32,
 }
 
-impl Weighing {
-    pub fn new(settings: &DepthSettings, metres_per_unit: f64, voxel: f64) -> Self {
+impl<'a> Readings<'a> {
+    pub fn new(image: &'a DepthImage, metres_per_unit: f64, stride: usize, settings: &DepthSettings, voxel: f64) -> Self {
         Self {
+            image,
+            stride,
             metres_per_unit: metres_per_unit as f32,
             range: [settings.min_range as f32, settings.max_range as f32],
             noise_in_voxels: (settings.noise / voxel) as f32,
         }
     }
 
-    /// Fills `readings`, `stride` to a row, from the rows of `image` that start at `first_row`.
+    /// Fills `readings`, a stride to a row, from the image's rows that start at `first_row`.
     #[inline(always)]
-    pub fn pack<S: Simd>(&self, simd: S, image: &DepthImage, first_row: usize, stride: usize, readings: &mut [i32]) {
-        let width = image.width as usize;
-        for (row, readings) in (first_row..).zip(readings.chunks_exact_mut(stride)) {
+    pub fn pack<S: Simd>(&self, simd: S, first_row: usize, readings: &mut [i32]) {
+        let width = self.image.width as usize;
+        for (row, readings) in (first_row..).zip(readings.chunks_exact_mut(self.stride)) {
             let units: &mut [f32] = bytemuck::cast_slice_mut(&mut readings[..width]);
-            match &image.pixels {
+            match &self.image.pixels {
                 DepthPixels::F32(pixels) => units.copy_from_slice(&pixels[row * width..][..width]),
                 DepthPixels::U16(pixels) => {
                     for (unit, &pixel) in units.iter_mut().zip(&pixels[row * width..][..width]) {

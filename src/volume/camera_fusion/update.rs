@@ -1,13 +1,13 @@
 //! The inner loop: one brick takes in one frame, a row of eight voxels at a time.
 
-use fearless_simd::{f32x8, i32x8, mask32x8, prelude::*, u16x16};
+use fearless_simd::{f32x8, i32x8, prelude::*, u16x16};
 use nalgebra::{Matrix3, Matrix4, Vector3, Vector4};
 
 use super::readings::{FULL_WEIGHT, depth_of, weight_of};
 use crate::config::VolumeSettings;
 use crate::volume::brick::ROWS;
 use crate::volume::key::slots;
-use crate::volume::lanes::{Projector, gather, prefetch};
+use crate::volume::lanes::{PairLookup, Projector, prefetch};
 use crate::volume::{Brick, BrickKey, SIDE, Voxel};
 
 /// Voxels up to this many voxels from a reading take its colour.
@@ -15,14 +15,10 @@ pub(super) const COLOR_BAND: f32 = 2.0;
 /// A reading of full weight moves a colour at least this far. Eight bits would stall on smaller steps.
 pub(super) const COLOR_STEP: f32 = 0.125;
 
-pub(super) struct Updater<'a> {
+pub(super) struct Updater {
     pub settings: VolumeSettings,
     pub camera_from_volume: Matrix4<f64>,
-    /// [`COLOR_BAND`] in bands.
-    pub color_band: f32,
     pub projector: Projector,
-    pub readings: &'a [i32],
-    pub colors: Option<&'a [i32]>,
 }
 
 /// One value for each voxel of a brick, by rows.
@@ -30,47 +26,45 @@ type Rows<T> = [[T; SIDE]; ROWS];
 
 /// What one pass over a brick leaves for the next. Short passes keep more rows in flight than one long one would.
 #[repr(C, align(64))]
-pub(super) struct Scratch {
-    pixels: Rows<i32>,
-    readings: Rows<i32>,
+pub(super) struct Scratch<'a> {
+    colors: Rows<i32>,
     /// First each voxel's depth, then its distance from its reading in bands.
     distances: Rows<f32>,
-    /// First the reading's weight, then how far its colour counts.
+    /// First the reading, then its weight, then how far its colour counts.
     weights: Rows<f32>,
+    pixels: PairLookup<'a, ROWS>,
 }
 
-impl Scratch {
-    pub fn new() -> Self {
-        Self { pixels: [[0; SIDE]; ROWS], readings: [[0; SIDE]; ROWS], distances: [[0.0; SIDE]; ROWS], weights: [[0.0; SIDE]; ROWS] }
+impl<'a> Scratch<'a> {
+    /// `pixels` holds a reading and a colour for each pixel.
+    pub fn new(pixels: &'a [u64]) -> Self {
+        let zeros = [[0.0; SIDE]; ROWS];
+        Self { colors: [[0; SIDE]; ROWS], distances: zeros, weights: zeros, pixels: PairLookup::new(pixels) }
     }
 }
 
-impl Updater<'_> {
+impl Updater {
     /// `next` is the brick that comes after this one. It is fetched into the cache meanwhile.
     #[inline(always)]
     pub fn update<S: Simd>(&self, simd: S, key: BrickKey, brick: &mut Brick, next: *const Brick, scratch: &mut Scratch) {
         let voxel = self.settings.voxel * f64::from(1 << key.level);
         self.project(simd, key, voxel, scratch);
         for row in 0..ROWS {
-            prefetch(next.cast::<u8>().wrapping_add(64 * row));
-            gather(self.readings, i32x8::load_array_ref(simd, &scratch.pixels[row])).store_array(&mut scratch.readings[row]);
+            prefetch(next.cast::<u8>().wrapping_add(size_of::<Brick>() / ROWS * row));
+            let (readings, colors) = scratch.pixels.fetch(simd, row);
+            readings.bitcast::<f32x8<S>>().store_array(&mut scratch.weights[row]);
+            colors.store_array(&mut scratch.colors[row]);
         }
-        let (seen_rows, near_rows) = self.measure(simd, voxel, scratch);
+        let (seen_rows, colored_rows) = self.measure(simd, voxel, scratch);
         let voxels: &mut Rows<i32> = bytemuck::cast_mut(&mut brick.voxels);
         for row in slots(seen_rows) {
-            let distance = f32x8::load_array_ref(simd, &scratch.distances[row]);
             let weight = f32x8::load_array_ref(simd, &scratch.weights[row]);
-            let share = average(&mut voxels[row], distance, weight);
+            let share = average(&mut voxels[row], f32x8::load_array_ref(simd, &scratch.distances[row]), weight);
             share.max(weight * (COLOR_STEP / FULL_WEIGHT as f32)).store_array(&mut scratch.weights[row]);
         }
-        let Some(image) = self.colors else { return };
-        for row in slots(near_rows) {
-            gather(image, i32x8::load_array_ref(simd, &scratch.pixels[row])).store_array(&mut scratch.readings[row]);
-        }
         let colors: &mut Rows<i32> = bytemuck::cast_mut(&mut brick.colors);
-        for row in slots(near_rows) {
-            let near = self.is_near(f32x8::load_array_ref(simd, &scratch.distances[row]));
-            let seen = i32x8::load_array_ref(simd, &scratch.readings[row]) & near.to_vector();
+        for row in slots(colored_rows) {
+            let seen = i32x8::load_array_ref(simd, &scratch.colors[row]);
             tint(&mut colors[row], seen, f32x8::load_array_ref(simd, &scratch.weights[row]));
         }
     }
@@ -91,22 +85,20 @@ impl Updater<'_> {
     #[inline(always)]
     fn measure<S: Simd>(&self, simd: S, voxel: f64, scratch: &mut Scratch) -> (u64, u64) {
         let per_band = (1.0 / (self.settings.band * voxel)) as f32;
-        let (mut seen_rows, mut near_rows) = (0, 0);
+        let color_band = (COLOR_BAND / self.settings.band as f32).min(1.0);
+        let (mut seen_rows, mut colored_rows) = (0, 0);
         for row in (0..ROWS).rev() {
-            let readings = i32x8::load_array_ref(simd, &scratch.readings[row]);
+            let readings: i32x8<S> = f32x8::load_array_ref(simd, &scratch.weights[row]).bitcast();
             let distance = (depth_of(readings) - f32x8::load_array_ref(simd, &scratch.distances[row])) * per_band;
             let seen = distance.simd_gt(-1.0);
+            let colors = i32x8::load_array_ref(simd, &scratch.colors[row]) & distance.abs().simd_lt(color_band).to_vector();
             distance.min(1.0).store_array(&mut scratch.distances[row]);
             weight_of(readings & seen.to_vector()).store_array(&mut scratch.weights[row]);
+            colors.store_array(&mut scratch.colors[row]);
             seen_rows = 2 * seen_rows + u64::from(seen.any_true());
-            near_rows = 2 * near_rows + u64::from(self.is_near(distance).any_true());
+            colored_rows = 2 * colored_rows + u64::from(colors.simd_lt(0).any_true());
         }
-        (seen_rows, near_rows & seen_rows)
-    }
-
-    #[inline(always)]
-    fn is_near<S: Simd>(&self, distance: f32x8<S>) -> mask32x8<S> {
-        distance.abs().simd_lt(self.color_band)
+        (seen_rows, colored_rows)
     }
 }
 
@@ -120,7 +112,7 @@ fn walk<S: Simd>(simd: S, first: Vector3<f32>, steps: Matrix3<f32>, scratch: &mu
     for z in 0..SIDE {
         let mut point = slab;
         for row in z * SIDE..(z + 1) * SIDE {
-            pixel(point).store_array(&mut scratch.pixels[row]);
+            scratch.pixels.aim(row, pixel(point));
             point[2].store_array(&mut scratch.distances[row]);
             for axis in 0..3 {
                 point[axis] += steps[(axis, 1)];
@@ -139,8 +131,9 @@ fn average<S: Simd>(row: &mut [i32; SIDE], distance: f32x8<S>, weight: f32x8<S>)
     let old_distance: f32x8<S> = (old >> 16).to_float();
     let total = (old & Voxel::MAX_WEIGHT).to_float::<f32x8<S>>() + weight;
     let share = weight / total.max(1.0);
-    let mean = distance.mul_sub(Voxel::BAND as f32, old_distance).mul_add(share, old_distance).round_ties_even();
-    (mean.to_int::<i32x8<S>>() << 16 | total.to_int::<i32x8<S>>().min(Voxel::MAX_WEIGHT)).store_array(row);
+    let mean = distance.mul_sub(Voxel::BAND as f32, old_distance).mul_add(share, old_distance);
+    // In the sum with 1.5 * 2²³, the low bits of the float are the mean, rounded to the nearest integer.
+    ((mean + 12_582_912.0).bitcast::<i32x8<S>>() << 16 | total.to_int::<i32x8<S>>().min(Voxel::MAX_WEIGHT)).store_array(row);
     share
 }
 
@@ -149,7 +142,7 @@ fn average<S: Simd>(row: &mut [i32; SIDE], distance: f32x8<S>, weight: f32x8<S>)
 fn tint<S: Simd>(row: &mut [i32; SIDE], seen: i32x8<S>, step: f32x8<S>) {
     let old = i32x8::load_array_ref(seen.simd, row);
     let part = old.simd_lt(0).select((step * 256.0).to_int::<i32x8<S>>(), i32x8::splat(seen.simd, 256));
-    let part = part & (seen.simd_lt(0) & step.simd_gt(0.0)).to_vector();
+    let part = part & seen >> 31;
     let part: u16x16<S> = (part << 16 | part).bitcast();
     let rest = u16x16::splat(seen.simd, 256) - part;
     // Red and blue are mixed in the low bytes of 16-bit lanes, then green and the flag in the high bytes.
