@@ -8,17 +8,19 @@ const PARAMETER_BITS: u32 = 4;
 
 impl Patch {
     pub fn encode(&self) -> Vec<u8> {
-        let mut writer = Writer { bytes: Vec::with_capacity(16 + 6 * self.triangles.len()), pending: 0, count: 0 };
+        // With its parameter near the mean, a channel of 17-bit values takes under 20 bits for each.
+        let room = 16 + 20 * (6 * self.vertices.len() + 3 * self.triangles.len()) / 8;
+        let mut writer = Writer { bytes: vec![0; room], whole_bytes: 0, pending: 0, count: 0 };
         writer.bits(self.vertices.len() as u32, COUNT_BITS);
         writer.bits(self.triangles.len() as u32, COUNT_BITS);
         let mut values = Vec::with_capacity(3 * self.triangles.len());
         for axis in 0..3 {
-            writer.channel(&mut values, differences(self.vertices.iter().map(|vertex| vertex[axis].into())));
+            writer = writer.channel(&mut values, differences(self.vertices.iter().map(|vertex| vertex[axis].into())));
         }
         // Red and blue mostly change as green does.
-        writer.channel(&mut values, differences(self.colors.iter().map(|color| color[1].into())));
+        writer = writer.channel(&mut values, differences(self.colors.iter().map(|color| color[1].into())));
         for other in [0, 2] {
-            writer.channel(&mut values, differences(self.colors.iter().map(|c| i32::from(c[other]) - i32::from(c[1]))));
+            writer = writer.channel(&mut values, differences(self.colors.iter().map(|c| i32::from(c[other]) - i32::from(c[1]))));
         }
         let mut used = 0;
         let steps_back = self.triangles.as_flattened().iter().map(|&index| {
@@ -26,8 +28,8 @@ impl Patch {
             used += u32::from(back == 0);
             back
         });
-        writer.channel(&mut values, steps_back);
-        writer.finish()
+        writer = writer.channel(&mut values, steps_back);
+        writer.bytes[..writer.whole_bytes + usize::from(writer.count > 0)].to_vec()
     }
 
     /// The triangles in an encoded patch.
@@ -83,23 +85,27 @@ fn running_sums(folded: Vec<u32>) -> Vec<i64> {
 
 /// Writes the most significant bit first.
 struct Writer {
+    /// Longer than what is written, so that each write can store eight bytes with no branch.
     bytes: Vec<u8>,
+    whole_bytes: usize,
     pending: u64,
-    /// The low bits of `pending` that are not yet written; under 32.
+    /// The low bits of `pending` that fill no whole byte yet.
     count: u32,
 }
 
 impl Writer {
+    /// From 1 to 56 bits.
+    #[inline(always)]
     fn bits(&mut self, value: u32, count: u32) {
         self.pending = self.pending << count | u64::from(value);
         self.count += count;
-        if self.count >= 32 {
-            self.count -= 32;
-            self.bytes.extend_from_slice(&((self.pending >> self.count) as u32).to_be_bytes());
-        }
+        self.bytes[self.whole_bytes..][..8].copy_from_slice(&(self.pending << (64 - self.count)).to_be_bytes());
+        self.whole_bytes += self.count as usize / 8;
+        self.count %= 8;
     }
 
-    fn channel(&mut self, buffer: &mut Vec<u32>, values: impl Iterator<Item = u32>) {
+    /// Takes and returns the writer, so that its state can stay in registers.
+    fn channel(mut self, buffer: &mut Vec<u32>, values: impl Iterator<Item = u32>) -> Self {
         buffer.clear();
         buffer.extend(values);
         // For geometric values the best parameter is near the logarithm of their mean.
@@ -108,19 +114,13 @@ impl Writer {
         self.bits(low_bits, PARAMETER_BITS);
         for &value in buffer.iter() {
             let mut zeros = value >> low_bits;
-            while zeros > 16 {
-                self.bits(0, 16);
-                zeros -= 16;
+            while zeros > 32 {
+                self.bits(0, 32);
+                zeros -= 32;
             }
             self.bits(1 << low_bits | value & ((1 << low_bits) - 1), zeros + 1 + low_bits);
         }
-    }
-
-    fn finish(mut self) -> Vec<u8> {
-        let last = ((self.pending << (32 - self.count)) as u32).to_be_bytes();
-        self.bytes.extend_from_slice(&last[..self.count.div_ceil(8) as usize]);
-        self.bytes.shrink_to_fit();
-        self.bytes
+        self
     }
 }
 

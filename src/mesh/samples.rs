@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::volume::{Brick, BrickKey, MAX_LEVELS, Rgb, SIDE, Volume};
+use crate::volume::{Brick, BrickKey, MAX_LEVELS, Rgb, SIDE, Volume, Voxel};
 
 /// Samples along a block's edge.
 pub(super) const WIDTH: usize = SIDE + 2;
@@ -13,7 +13,8 @@ pub(super) const UNUSABLE: i32 = i32::MIN;
 /// Samples along the edge of the block that is 0, 1, 2 and 3 levels above the brick: what interpolation reaches.
 const WIDTHS: [i32; MAX_LEVELS as usize] = [WIDTH as i32, 6, 4, 3];
 
-pub(super) fn place([x, y, z]: [i32; 3]) -> usize {
+#[inline(always)]
+fn place([x, y, z]: [i32; 3]) -> usize {
     (z as usize * WIDTH + y as usize) * WIDTH + x as usize
 }
 
@@ -57,11 +58,17 @@ impl<'a> Samples<'a> {
     }
 
     /// The finest colour at a voxel, counted from the brick's low corner, whose sample is `rise` levels up.
+    #[inline(always)]
     pub fn color(&self, voxel: [i32; 3], rise: u8) -> Rgb {
+        let own = self.blocks[0].color(voxel);
+        if own.is_seen() { own } else { self.coarser_color(voxel, rise.max(1)) }
+    }
+
+    fn coarser_color(&self, voxel: [i32; 3], rise: u8) -> Rgb {
         for (rise, block) in self.blocks[..self.depth].iter().enumerate().skip(rise.into()) {
             let at: [i32; 3] = std::array::from_fn(|a| block.corner[a] + (voxel[a] >> rise));
-            let color = block.bricks[neighbour(at.map(|at| at >> 3))].map(|brick| brick.colors[Brick::index(at)]);
-            if let Some(color) = color.filter(|color| color.get().is_some()) {
+            let color = block.color(at);
+            if color.is_seen() {
                 return color;
             }
         }
@@ -127,7 +134,11 @@ impl<'a> Block<'a> {
                     match (self.bricks[neighbour(offset)], coarser) {
                         // Of the bricks of one level that a cube touches, the first owns it.
                         (Some(_), _) if rise == 0 && neighbour(offset) < neighbour([0; 3]) => {}
-                        (Some(brick), _) => self.copy(brick, level, &span, coarser),
+                        (Some(brick), _) => {
+                            if let (false, Some(coarser)) = (self.copy(brick, level, &span), coarser) {
+                                self.fall_back(&span, coarser);
+                            }
+                        }
                         (None, Some(coarser)) => self.inherit(&span, coarser),
                         (None, None) => {}
                     }
@@ -136,61 +147,84 @@ impl<'a> Block<'a> {
         }
     }
 
-    fn index(&self, at: [i32; 3]) -> usize {
-        place(std::array::from_fn(|a| at[a] - self.low[a]))
+    #[inline(always)]
+    fn color(&self, [x, y, z]: [i32; 3]) -> Rgb {
+        self.bricks[neighbour([x >> 3, y >> 3, z >> 3])].map_or(Rgb::default(), |brick| brick.colors[Brick::index([x, y, z])])
     }
 
-    /// Where a voxel of this block lies, in voxels of its own level from the corner of `coarser`'s holding brick.
-    fn within(&self, coarser: &Block, at: [i32; 3]) -> [i32; 3] {
-        std::array::from_fn(|a| at[a] - self.corner[a] + 2 * coarser.corner[a])
+    #[inline(always)]
+    fn index(&self, [x, y, z]: [i32; 3]) -> usize {
+        place([x - self.low[0], y - self.low[1], z - self.low[2]])
     }
 
-    /// Takes a brick's voxels. Those never observed fall back on the coarser level.
-    fn copy(&mut self, brick: &Brick, level: u8, [xs, ys, zs]: &[Range<i32>; 3], coarser: Option<&Block>) {
+    /// Takes a brick's voxels, and says whether all were observed.
+    fn copy(&mut self, brick: &Brick, level: u8, [xs, ys, zs]: &[Range<i32>; 3]) -> bool {
+        let mut unobserved = 0;
+        let mut copy_row = |distances: &mut [i32], voxels: &[Voxel]| {
+            for (distance, voxel) in distances.iter_mut().zip(voxels) {
+                *distance = if voxel.weight() > 0 { voxel.distance() << level } else { UNUSABLE };
+                unobserved |= i32::from(voxel.weight() == 0);
+            }
+        };
         for z in zs.clone() {
             for y in ys.clone() {
                 let start = self.index([xs.start, y, z]);
-                let voxels = &brick.voxels[Brick::index([xs.start, y, z])..][..xs.len()];
-                for (distance, voxel) in self.distances[start..][..xs.len()].iter_mut().zip(voxels) {
-                    *distance = if voxel.weight() > 0 { voxel.distance() << level } else { UNUSABLE };
-                }
-                let Some(coarser) = coarser else { continue };
-                for (at, x) in (start..).zip(xs.clone()) {
-                    if self.distances[at] == UNUSABLE {
-                        self.distances[at] = coarser.interpolate(self.within(coarser, [x, y, z]));
-                    }
+                let (distances, voxels) = (&mut self.distances[start..], &brick.voxels[Brick::index([xs.start, y, z])..]);
+                // Fixed lengths let the common rows compile to straight SIMD.
+                match xs.len() {
+                    SIDE => copy_row(&mut distances[..SIDE], &voxels[..SIDE]),
+                    1 => copy_row(&mut distances[..1], &voxels[..1]),
+                    length => copy_row(&mut distances[..length], &voxels[..length]),
                 }
             }
         }
+        unobserved == 0
+    }
+
+    /// Calls `visit` with each sample's index, and its voxel counted from the corner of `coarser`'s holding brick.
+    #[inline(always)]
+    fn visit(&mut self, [xs, ys, zs]: &[Range<i32>; 3], coarser: &Block, mut visit: impl FnMut(&mut Self, usize, [i32; 3])) {
+        let [dx, dy, dz] = std::array::from_fn(|a| 2 * coarser.corner[a] - self.corner[a]);
+        for z in zs.clone() {
+            for y in ys.clone() {
+                for (at, x) in (self.index([xs.start, y, z])..).zip(xs.clone()) {
+                    visit(self, at, [x + dx, y + dy, z + dz]);
+                }
+            }
+        }
+    }
+
+    /// Voxels that were never observed fall back on the coarser level.
+    fn fall_back(&mut self, span: &[Range<i32>; 3], coarser: &Block) {
+        self.visit(span, coarser, |block, at, voxel| {
+            if block.distances[at] == UNUSABLE {
+                block.distances[at] = coarser.interpolate(voxel);
+            }
+        });
     }
 
     /// Where this level has no brick, the coarser voxel itself stands in for each sample inside it.
-    fn inherit(&mut self, [xs, ys, zs]: &[Range<i32>; 3], coarser: &Block) {
-        for z in zs.clone() {
-            for y in ys.clone() {
-                for x in xs.clone() {
-                    let (to, from) =
-                        (self.index([x, y, z]), coarser.index(self.within(coarser, [x, y, z]).map(|at| at >> 1)));
-                    (self.distances[to], self.rises[to]) = (coarser.distances[from], coarser.rises[from]);
-                }
-            }
-        }
+    fn inherit(&mut self, span: &[Range<i32>; 3], coarser: &Block) {
+        self.visit(span, coarser, |block, at, [x, y, z]| {
+            let from = coarser.index([x >> 1, y >> 1, z >> 1]);
+            (block.distances[at], block.rises[at]) = (coarser.distances[from], coarser.rises[from]);
+        });
     }
 
     /// Trilinear interpolation at a voxel of the next finer level, over the samples that are known.
-    fn interpolate(&self, finer: [i32; 3]) -> i32 {
-        let nearest = self.index(finer.map(|at| at >> 1));
+    #[inline(always)]
+    fn interpolate(&self, [x, y, z]: [i32; 3]) -> i32 {
+        let nearest = self.index([x >> 1, y >> 1, z >> 1]);
         if self.distances[nearest] == UNUSABLE {
             return UNUSABLE;
         }
-        let [x, y, z]: [isize; 3] =
-            std::array::from_fn(|a| (2 * (finer[a] & 1) - 1) as isize * WIDTH.pow(a as u32) as isize);
+        let toward = |at: i32, step: usize| (2 * (at & 1) - 1) as isize * step as isize;
+        let (x, y, z) = (toward(x, 1), toward(y, WIDTH), toward(z, WIDTH * WIDTH));
         let (mut sum, mut total) = (0, 0);
         for (step, weight) in [(0, 27), (x, 9), (y, 9), (z, 9), (x + y, 3), (x + z, 3), (y + z, 3), (x + y + z, 1)] {
             let distance = self.distances[nearest.wrapping_add_signed(step)];
-            if distance != UNUSABLE {
-                (sum, total) = (sum + weight * distance, total + weight);
-            }
+            let weight = weight * i32::from(distance != UNUSABLE);
+            (sum, total) = (sum + weight * distance, total + weight);
         }
         sum / total
     }

@@ -40,24 +40,30 @@ pub(crate) struct Rgb(i32);
 impl Rgb {
     pub(super) const SEEN: i32 = -1 << 24;
 
+    #[cfg(test)]
     pub fn new([r, g, b]: [u8; 3]) -> Self {
         Self(i32::from_le_bytes([r, g, b, 255]))
     }
 
     pub fn get(self) -> Option<[u8; 3]> {
-        let [r, g, b, seen] = self.0.to_le_bytes();
-        (seen != 0).then_some([r, g, b])
+        let [r, g, b, _] = self.0.to_le_bytes();
+        self.is_seen().then_some([r, g, b])
     }
 
-    /// The colour `part / whole` of the way to `other`. Where only one was seen, that one.
-    pub fn mix(self, other: Self, part: i32, whole: i32) -> Self {
-        match (self.get(), other.get()) {
-            (Some(a), Some(b)) => Self::new(std::array::from_fn(|c| {
-                ((i32::from(a[c]) * (whole - part) + i32::from(b[c]) * part + whole / 2) / whole) as u8
-            })),
-            (Some(_), None) => self,
-            (None, _) => other,
-        }
+    pub fn is_seen(self) -> bool {
+        self.0 < 0
+    }
+
+    /// The colour `part` 256ths of the way to `other`. Where only one was seen, that one.
+    #[inline]
+    pub fn mix(self, other: Self, part: u32) -> Self {
+        let (a, b) = (if self.is_seen() { self } else { other }, if other.is_seen() { other } else { self });
+        // Two channels at a time, each with eight bits of room above it.
+        let pair = |shift: u32| {
+            let spread = |color: Self| color.0 as u32 >> shift & 0x00ff_00ff;
+            (spread(a) * (256 - part) + spread(b) * part + 0x0080_0080) >> 8 & 0x00ff_00ff
+        };
+        Self((pair(0) | pair(8) << 8) as i32)
     }
 }
 
@@ -73,8 +79,8 @@ impl Brick {
     pub(super) const UNSEEN: Self = Self { voxels: [Voxel(0); VOXELS], colors: [Rgb(0); VOXELS] };
 
     /// Where a voxel of the brick's level is stored, if the brick holds it.
-    pub fn index(voxel: [i32; 3]) -> usize {
-        let [x, y, z] = voxel.map(|at| at as usize % SIDE);
-        (z * SIDE + y) * SIDE + x
+    #[inline]
+    pub fn index([x, y, z]: [i32; 3]) -> usize {
+        (z as usize % SIDE * SIDE + y as usize % SIDE) * SIDE + x as usize % SIDE
     }
 }

@@ -53,6 +53,6 @@ fn blend(into: &mut Brick, from: &Brick, tolerance: i32) {
         let weight = own.weight() + other.weight();
         let step = (gap as f32 * other.weight() as f32 / weight as f32).round() as i32;
         *own = Voxel::new(own.distance() + step, weight);
-        into.colors[index] = into.colors[index].mix(from.colors[index], other.weight(), weight);
+        into.colors[index] = into.colors[index].mix(from.colors[index], (256 * other.weight() / weight) as u32);
     }
 }
