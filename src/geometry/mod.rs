@@ -6,6 +6,6 @@
 mod camera;
 mod pose;
 
-pub use camera::{Camera, Lens};
 pub(crate) use camera::check_image_size;
+pub use camera::{Camera, Lens};
 pub use pose::Pose;

@@ -20,7 +20,8 @@ impl Patch {
         // Red and blue mostly change as green does.
         writer = writer.channel(&mut values, differences(self.colors.iter().map(|color| color[1].into())));
         for other in [0, 2] {
-            writer = writer.channel(&mut values, differences(self.colors.iter().map(|c| i32::from(c[other]) - i32::from(c[1]))));
+            writer = writer
+                .channel(&mut values, differences(self.colors.iter().map(|c| i32::from(c[other]) - i32::from(c[1]))));
         }
         let mut used = 0;
         let steps_back = self.triangles.as_flattened().iter().map(|&index| {

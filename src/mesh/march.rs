@@ -39,7 +39,14 @@ pub(super) struct Marcher<'a> {
 impl<'a> Marcher<'a> {
     pub fn new() -> Self {
         let (by_edge, by_position) = (Box::new([[NONE; 3]; COUNT]), FxHashMap::default());
-        Self { simd: Level::new(), samples: Samples::new(), vertices: Vec::new(), by_edge, by_position, patch: Patch::default() }
+        Self {
+            simd: Level::new(),
+            samples: Samples::new(),
+            vertices: Vec::new(),
+            by_edge,
+            by_position,
+            patch: Patch::default(),
+        }
     }
 
     pub fn march(&mut self, volume: &'a Volume, key: BrickKey) -> &Patch {
@@ -116,7 +123,8 @@ impl<'a> Marcher<'a> {
         let (a_distance, b_distance) = (self.samples.distances()[low], self.samples.distances()[high]);
         let (a_rise, b_rise) = (self.samples.rises()[low], self.samples.rises()[high]);
         // Off the ends, so that no two edges' vertices fall together.
-        let part = ((STEPS as f32 * a_distance as f32 / (a_distance - b_distance) as f32 + 0.5) as i32).clamp(1, STEPS - 1);
+        let part =
+            ((STEPS as f32 * a_distance as f32 / (a_distance - b_distance) as f32 + 0.5) as i32).clamp(1, STEPS - 1);
         let next = self.vertices.len() as u16;
         let mut position = [0; 3];
         if a_rise | b_rise == 0 {

@@ -149,7 +149,8 @@ impl<'a> Block<'a> {
 
     #[inline(always)]
     fn color(&self, [x, y, z]: [i32; 3]) -> Rgb {
-        self.bricks[neighbour([x >> 3, y >> 3, z >> 3])].map_or(Rgb::default(), |brick| brick.colors[Brick::index([x, y, z])])
+        self.bricks[neighbour([x >> 3, y >> 3, z >> 3])]
+            .map_or(Rgb::default(), |brick| brick.colors[Brick::index([x, y, z])])
     }
 
     #[inline(always)]
@@ -169,7 +170,8 @@ impl<'a> Block<'a> {
         for z in zs.clone() {
             for y in ys.clone() {
                 let start = self.index([xs.start, y, z]);
-                let (distances, voxels) = (&mut self.distances[start..], &brick.voxels[Brick::index([xs.start, y, z])..]);
+                let (distances, voxels) =
+                    (&mut self.distances[start..], &brick.voxels[Brick::index([xs.start, y, z])..]);
                 // Fixed lengths let the common rows compile to straight SIMD.
                 match xs.len() {
                     SIDE => copy_row(&mut distances[..SIDE], &voxels[..SIDE]),
@@ -183,7 +185,12 @@ impl<'a> Block<'a> {
 
     /// Calls `visit` with each sample's index, and its voxel counted from the corner of `coarser`'s holding brick.
     #[inline(always)]
-    fn visit(&mut self, [xs, ys, zs]: &[Range<i32>; 3], coarser: &Block, mut visit: impl FnMut(&mut Self, usize, [i32; 3])) {
+    fn visit(
+        &mut self,
+        [xs, ys, zs]: &[Range<i32>; 3],
+        coarser: &Block,
+        mut visit: impl FnMut(&mut Self, usize, [i32; 3]),
+    ) {
         let [dx, dy, dz] = std::array::from_fn(|a| 2 * coarser.corner[a] - self.corner[a]);
         for z in zs.clone() {
             for y in ys.clone() {

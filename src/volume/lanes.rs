@@ -145,7 +145,8 @@ impl Projector {
         let z = f32x8::load_array(simd, [0.0, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 1.0]);
         let mut corners = [x; 3];
         for (axis, corners) in corners.iter_mut().enumerate() {
-            *corners = x.mul_add(edges[(axis, 0)], y.mul_add(edges[(axis, 1)], z.mul_add(edges[(axis, 2)], corner[axis])));
+            *corners =
+                x.mul_add(edges[(axis, 0)], y.mul_add(edges[(axis, 1)], z.mul_add(edges[(axis, 2)], corner[axis])));
         }
         let ([fx, fy], [cx, cy]) = (self.focal, self.centre);
         self.pixel(corners).simd_ge(0).all_true().then(|| Matrix3::new(fx, 0.0, cx, 0.0, fy, cy, 0.0, 0.0, 1.0))

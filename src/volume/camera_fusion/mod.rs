@@ -72,7 +72,8 @@ impl CameraFusion {
 
     /// Pairs each pixel's reading with its colour, and finds the bricks round the readings.
     fn prepare(&mut self, volume: &Volume, view: &View, volume_from_camera: &Isometry3<f64>) -> BrickSet {
-        let filled = (self.settings.fill_holes > 0).then(|| holes::fill(&view.depth, self.settings.fill_holes as usize));
+        let filled =
+            (self.settings.fill_holes > 0).then(|| holes::fill(&view.depth, self.settings.fill_holes as usize));
         let (level, rays) = (self.simd, &self.rays);
         let depth = filled.as_ref().unwrap_or(&view.depth);
         let readings = Readings::new(depth, view.metres_per_unit, rays.stride, &self.settings, volume.settings.voxel);
@@ -102,15 +103,19 @@ impl CameraFusion {
             camera_from_volume: volume_from_camera.inverse().to_matrix(),
             projector: Projector::new(&self.rays.camera, self.rays.stride),
         };
-        volume.edit(touched).into_par_iter().with_max_len(8).for_each_init(|| Scratch::new(&self.pixels), |scratch, (entry, mask)| {
-            let chunk = Arc::make_mut(&mut entry.chunk);
-            let mut slots = slots(mask).peekable();
-            while let Some(slot) = slots.next() {
-                let next = chunk.bricks[*slots.peek().unwrap_or(&slot)].as_ref().map_or(std::ptr::null(), Arc::as_ptr);
-                let brick = chunk.edit(slot, entry.revision);
-                let next = if next.is_null() { &raw const *brick } else { next };
-                dispatch!(self.simd, simd => updater.update(simd, entry.key.brick(slot), brick, next, scratch));
-            }
-        });
+        volume.edit(touched).into_par_iter().with_max_len(8).for_each_init(
+            || Scratch::new(&self.pixels),
+            |scratch, (entry, mask)| {
+                let chunk = Arc::make_mut(&mut entry.chunk);
+                let mut slots = slots(mask).peekable();
+                while let Some(slot) = slots.next() {
+                    let next =
+                        chunk.bricks[*slots.peek().unwrap_or(&slot)].as_ref().map_or(std::ptr::null(), Arc::as_ptr);
+                    let brick = chunk.edit(slot, entry.revision);
+                    let next = if next.is_null() { &raw const *brick } else { next };
+                    dispatch!(self.simd, simd => updater.update(simd, entry.key.brick(slot), brick, next, scratch));
+                }
+            },
+        );
     }
 }

@@ -32,7 +32,13 @@ pub(super) struct Readings<'a> {
 }
 
 impl<'a> Readings<'a> {
-    pub fn new(image: &'a DepthImage, metres_per_unit: f64, stride: usize, settings: &DepthSettings, voxel: f64) -> Self {
+    pub fn new(
+        image: &'a DepthImage,
+        metres_per_unit: f64,
+        stride: usize,
+        settings: &DepthSettings,
+        voxel: f64,
+    ) -> Self {
         Self {
             image,
             stride,

@@ -46,7 +46,14 @@ impl<'a> Scratch<'a> {
 impl Updater {
     /// `next` is the brick that comes after this one. It is fetched into the cache meanwhile.
     #[inline(always)]
-    pub fn update<S: Simd>(&self, simd: S, key: BrickKey, brick: &mut Brick, next: *const Brick, scratch: &mut Scratch) {
+    pub fn update<S: Simd>(
+        &self,
+        simd: S,
+        key: BrickKey,
+        brick: &mut Brick,
+        next: *const Brick,
+        scratch: &mut Scratch,
+    ) {
         let voxel = self.settings.voxel * f64::from(1 << key.level);
         self.project(simd, key, voxel, scratch);
         for row in 0..ROWS {
@@ -76,8 +83,22 @@ impl Updater {
         let first = (self.camera_from_volume * Vector4::new(centre(0), centre(1), centre(2), 1.0)).xyz().cast::<f32>();
         let steps = (self.camera_from_volume.fixed_view::<3, 3>(0, 0) * voxel).cast::<f32>();
         match self.projector.inner_matrix(simd, &first, &(steps * (SIDE - 1) as f32)) {
-            Some(matrix) => walk(simd, matrix * first, matrix * steps, scratch, #[inline(always)] |point| self.projector.inner_pixel(point)),
-            None => walk(simd, first, steps, scratch, #[inline(always)] |point| self.projector.pixel(point)),
+            Some(matrix) => walk(
+                simd,
+                matrix * first,
+                matrix * steps,
+                scratch,
+                #[inline(always)]
+                |point| self.projector.inner_pixel(point),
+            ),
+            None => walk(
+                simd,
+                first,
+                steps,
+                scratch,
+                #[inline(always)]
+                |point| self.projector.pixel(point),
+            ),
         }
     }
 
@@ -91,7 +112,8 @@ impl Updater {
             let readings: i32x8<S> = f32x8::load_array_ref(simd, &scratch.weights[row]).bitcast();
             let distance = (depth_of(readings) - f32x8::load_array_ref(simd, &scratch.distances[row])) * per_band;
             let seen = distance.simd_gt(-1.0);
-            let colors = i32x8::load_array_ref(simd, &scratch.colors[row]) & distance.abs().simd_lt(color_band).to_vector();
+            let colors =
+                i32x8::load_array_ref(simd, &scratch.colors[row]) & distance.abs().simd_lt(color_band).to_vector();
             distance.min(1.0).store_array(&mut scratch.distances[row]);
             weight_of(readings & seen.to_vector()).store_array(&mut scratch.weights[row]);
             colors.store_array(&mut scratch.colors[row]);
@@ -103,7 +125,13 @@ impl Updater {
 }
 
 #[inline(always)]
-fn walk<S: Simd>(simd: S, first: Vector3<f32>, steps: Matrix3<f32>, scratch: &mut Scratch, pixel: impl Fn([f32x8<S>; 3]) -> i32x8<S>) {
+fn walk<S: Simd>(
+    simd: S,
+    first: Vector3<f32>,
+    steps: Matrix3<f32>,
+    scratch: &mut Scratch,
+    pixel: impl Fn([f32x8<S>; 3]) -> i32x8<S>,
+) {
     let lanes = f32x8::load_array(simd, [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]);
     let mut slab = [lanes; 3];
     for axis in 0..3 {
@@ -133,7 +161,8 @@ fn average<S: Simd>(row: &mut [i32; SIDE], distance: f32x8<S>, weight: f32x8<S>)
     let share = weight / total.max(1.0);
     let mean = distance.mul_sub(Voxel::BAND as f32, old_distance).mul_add(share, old_distance);
     // In the sum with 1.5 * 2²³, the low bits of the float are the mean, rounded to the nearest integer.
-    ((mean + 12_582_912.0).bitcast::<i32x8<S>>() << 16 | total.to_int::<i32x8<S>>().min(Voxel::MAX_WEIGHT)).store_array(row);
+    ((mean + 12_582_912.0).bitcast::<i32x8<S>>() << 16 | total.to_int::<i32x8<S>>().min(Voxel::MAX_WEIGHT))
+        .store_array(row);
     share
 }
 
