@@ -19,10 +19,11 @@ mod mapper;
 mod mesh;
 mod sim;
 mod text;
+mod viewer;
 mod volume;
 
 pub use actors::FrameCounts;
-pub use api::{Client, FeedStream, MeshFollower, MeshReplica, WatchOptions};
+pub use api::{Client, ConnectOptions, FeedStream, MeshFollower, MeshReplica, WatchOptions};
 #[doc(hidden)]
 pub use cli::main as __main;
 pub use config::Config;

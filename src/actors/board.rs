@@ -87,6 +87,7 @@ struct Item {
 
 #[derive(Default)]
 struct State {
+    epoch: u64,
     placements: Vec<Placement>,
     by_position: BTreeMap<u64, Item>,
     positions: FxHashMap<(usize, Option<BrickKey>), u64>,
@@ -111,14 +112,18 @@ impl State {
 }
 
 pub(crate) struct Board {
-    epoch: u64,
     state: RwLock<State>,
     progress: watch::Sender<Progress>,
 }
 
 impl Board {
     pub fn new(epoch: u64) -> Self {
-        Self { epoch, state: RwLock::default(), progress: watch::Sender::default() }
+        Self { state: RwLock::new(State { epoch, ..State::default() }), progress: watch::Sender::default() }
+    }
+
+    pub(super) fn clear(&self) {
+        let mut state = self.state.write();
+        *state = State { epoch: state.epoch + 1, ..State::default() };
     }
 
     pub fn size(&self) -> MeshSize {
@@ -159,11 +164,12 @@ impl Board {
 
     /// The cursor of a subscriber that has nothing.
     pub fn start(&self) -> Cursor {
-        Cursor { epoch: self.epoch, position: 0 }
+        Cursor { epoch: self.state.read().epoch, position: 0 }
     }
 
     pub fn knows(&self, cursor: Cursor) -> bool {
-        cursor.epoch == self.epoch && cursor.position <= self.state.read().newest
+        let state = self.state.read();
+        cursor.epoch == state.epoch && cursor.position <= state.newest
     }
 
     /// Offers the changes after `cursor` to `take`, moving the cursor, until `take` says that it has enough. True if

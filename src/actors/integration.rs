@@ -59,6 +59,10 @@ impl Stage for Integration {
     }
 
     fn pass(&mut self, barrier: Barrier, post: &Post) {
+        if barrier.reach == Reach::Reset {
+            self.writer.reset();
+            self.shared.fused.send_replace(());
+        }
         if barrier.reach != Reach::Fused {
             post.send(&self.meshing, Flow::Barrier(barrier));
         }

@@ -24,11 +24,12 @@ pub(crate) enum DropReason {
     Overload,
     /// An actor panicked with it in hand.
     Crash,
+    Paused,
     Shutdown,
 }
 
 impl DropReason {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Invalid,
         Self::NoCalibration,
         Self::NoPose,
@@ -36,6 +37,7 @@ impl DropReason {
         Self::Late,
         Self::Overload,
         Self::Crash,
+        Self::Paused,
         Self::Shutdown,
     ];
 
@@ -48,6 +50,7 @@ impl DropReason {
             Self::Late => "late",
             Self::Overload => "overload",
             Self::Crash => "crash",
+            Self::Paused => "paused",
             Self::Shutdown => "shutdown",
         }
     }

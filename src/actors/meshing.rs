@@ -104,7 +104,11 @@ impl Stage for Meshing {
         }
     }
 
-    fn pass(&mut self, _: Barrier, post: &Post) {
+    fn pass(&mut self, barrier: Barrier, post: &Post) {
+        if barrier.reach == super::Reach::Reset {
+            self.remesher = Remesher::default();
+            self.shared.board.clear();
+        }
         self.update(post);
     }
 

@@ -17,10 +17,13 @@ mod timings;
 mod vitals;
 mod warnings;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use kameo::actor::ActorRef;
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 pub(crate) use self::board::{Board, Change, Cursor, EncodedPatch, MeshSize, Placement, Progress};
@@ -63,6 +66,9 @@ pub(crate) struct Shared {
     pub timings: Timings,
     /// Marked after each fused frame.
     pub fused: watch::Sender<()>,
+    /// The angles that each calibrated sensor spans, across and down.
+    sensors: Mutex<BTreeMap<String, [f64; 2]>>,
+    paused: AtomicBool,
     started: Instant,
 }
 
@@ -86,6 +92,8 @@ impl Pipeline {
             ledger: Arc::default(),
             timings: Timings::new(),
             fused: watch::Sender::new(()),
+            sensors: Mutex::default(),
+            paused: AtomicBool::new(false),
             started: Instant::now(),
         });
         let queue = config.live.queue as usize;
@@ -112,6 +120,11 @@ impl Pipeline {
             Err(error) => return feed.admit(request).drop_for(DropReason::Invalid, error),
             Ok(Measurement::Calibration(calibration)) => Input::Calibration(calibration, feed.origin(request)),
             Ok(Measurement::Pose(pose)) => Input::Pose(pose, feed.origin(request)),
+            Ok(_) if self.shared.paused.load(Relaxed) => {
+                return feed
+                    .admit(request)
+                    .drop_for(DropReason::Paused, "mapping is paused; `voxeld resume` ends that");
+            }
             Ok(Measurement::Depth(frame)) => {
                 let (ticket, room) = (feed.admit(request), Arc::clone(&self.room));
                 let place = match feed.pace {
@@ -139,16 +152,36 @@ impl Pipeline {
         let _ = passed.recv_async().await;
     }
 
+    /// Once a pause has begun, the frames from before it are in the map.
+    pub async fn set_paused(&self, paused: bool) {
+        if self.shared.paused.swap(paused, Relaxed) != paused {
+            tracing::info!("mapping {}", if paused { "is paused" } else { "goes on" });
+        }
+        if paused {
+            self.wait_unless_frozen(Reach::Fused).await;
+        }
+    }
+
+    /// Empties the map, of the frames that are on their way too.
+    pub async fn reset(&self) {
+        tracing::info!("emptying the map");
+        self.wait_for(Reach::Reset).await;
+    }
+
     /// Takes no more frames and finishes those that it has, unless an actor is frozen.
     pub async fn drain(&self) {
+        self.wait_unless_frozen(Reach::End).await;
+    }
+
+    async fn wait_unless_frozen(&self, reach: Reach) {
         let frozen = async {
             while self.vitals.iter().all(|vitals| vitals.state() != State::Frozen) {
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         };
         tokio::select! {
-            () = self.wait_for(Reach::End) => {}
-            () = frozen => tracing::error!("an actor is frozen, so the frames that wait for it are given up"),
+            () = self.wait_for(reach) => {}
+            () = frozen => tracing::error!("an actor is frozen, so the frames before it are not waited for"),
         }
     }
 

@@ -26,6 +26,8 @@ pub(crate) enum Reach {
     Fused,
     /// Into the live mesh.
     Meshed,
+    /// Through every stage, each of which forgets the map.
+    Reset,
     /// Into the live mesh, and no frame follows or goes on waiting.
     End,
 }

@@ -1,5 +1,6 @@
 //! A reading of the whole pipeline at one moment.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::board::MeshSize;
@@ -10,6 +11,9 @@ use super::{FrameCounts, Pipeline};
 pub(crate) struct Status {
     pub uptime: Duration,
     pub healthy: bool,
+    pub paused: bool,
+    /// With the angles that each spans, across and down.
+    pub sensors: Vec<(String, [f64; 2])>,
     pub frames: FrameCounts,
     pub actors: Vec<ActorStatus>,
     pub submaps: usize,
@@ -33,6 +37,8 @@ impl Pipeline {
         Status {
             uptime: self.shared.started.elapsed(),
             healthy: self.is_healthy(),
+            paused: self.shared.paused.load(Relaxed),
+            sensors: self.shared.sensors.lock().clone().into_iter().collect(),
             frames: self.shared.ledger.counts(),
             actors: self.vitals.iter().map(|vitals| vitals.status()).collect(),
             submaps,

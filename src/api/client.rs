@@ -1,39 +1,47 @@
 //! A client of the daemon. It needs a tokio runtime.
 
-use std::error::Error as _;
-use std::time::Duration;
-
 use tokio::task::JoinHandle;
-use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Streaming};
 
-use super::wire::{self, feed_request, feed_response, mapping_client::MappingClient};
+use super::Summary;
+use super::dial::{ConnectOptions, Rpc};
+use super::wire::{self, feed_request, feed_response};
 use crate::{Error, ErrorKind, FrameCounts, Measurement, MeshReplica, Result};
-
-/// A link that answers neither a connection attempt nor a ping within this time counts as broken.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A connection to a daemon. It is cheap to clone, and connects again by itself after a break.
 #[derive(Clone, Debug)]
 pub struct Client {
-    rpc: MappingClient<Channel>,
+    rpc: Rpc,
 }
 
 impl Client {
     /// Connects to an address such as `http://127.0.0.1:7700`. The scheme may be left out.
     pub async fn connect(url: &str) -> Result<Self> {
-        let full = if url.contains("://") { url.into() } else { format!("http://{url}") };
-        let endpoint = Endpoint::from_shared(full)
-            .map_err(|_| Error::input(url, "is not an address", "write it like http://127.0.0.1:7700"))?
-            .connect_timeout(PATIENCE)
-            .http2_keep_alive_interval(PATIENCE)
-            .keep_alive_timeout(2 * PATIENCE);
-        let channel = endpoint.connect().await.map_err(|error| {
-            let cause =
-                std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(&error).to_string();
-            Error::new(ErrorKind::Link, format_args!("cannot reach {url}: {cause}; is `voxeld serve` running there?"))
-        })?;
-        Ok(Self { rpc: MappingClient::new(channel) })
+        Self::connect_with(url, &ConnectOptions::default()).await
+    }
+
+    /// Connects with a token, or over TLS to an `https://` address.
+    pub async fn connect_with(url: &str, options: &ConnectOptions) -> Result<Self> {
+        Ok(Self { rpc: options.dial(url).await? })
+    }
+
+    /// Makes the daemon drop frames until [`Self::resume`].
+    pub async fn pause(&self) -> Result<()> {
+        self.rpc.clone().pause(wire::PauseRequest {}).await.map(drop).map_err(failure)
+    }
+
+    /// Ends a pause.
+    pub async fn resume(&self) -> Result<()> {
+        self.rpc.clone().resume(wire::ResumeRequest {}).await.map(drop).map_err(failure)
+    }
+
+    /// Empties the daemon's map.
+    pub async fn reset(&self) -> Result<()> {
+        self.rpc.clone().reset(wire::ResetRequest {}).await.map(drop).map_err(failure)
+    }
+
+    pub(crate) async fn status(&self) -> Result<Summary> {
+        Ok(Summary(self.rpc.clone().get_status(wire::GetStatusRequest {}).await.map_err(failure)?.into_inner()))
     }
 
     /// Opens a stream for live sensors. If the daemon falls behind, it sheds frames.
@@ -54,7 +62,7 @@ impl Client {
 
 fn failure(status: tonic::Status) -> Error {
     let kind = match status.code() {
-        Code::InvalidArgument | Code::OutOfRange => ErrorKind::Input,
+        Code::InvalidArgument | Code::OutOfRange | Code::Unauthenticated | Code::PermissionDenied => ErrorKind::Input,
         Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal => ErrorKind::Link,
         _ => ErrorKind::Other,
     };
@@ -70,7 +78,7 @@ pub struct FeedStream {
 }
 
 impl FeedStream {
-    async fn open(mut rpc: MappingClient<Channel>, lossless: bool) -> Result<Self> {
+    async fn open(mut rpc: Rpc, lossless: bool) -> Result<Self> {
         let (requests, stream) = flume::bounded(4);
         let responses = rpc.feed(stream.into_stream()).await.map_err(failure)?.into_inner();
         let mut feed = Self { requests, outcome: Some(tokio::spawn(read_responses(responses))) };
@@ -144,7 +152,7 @@ impl WatchOptions {
 /// Keeps a [`MeshReplica`] in step with a daemon.
 #[derive(Debug)]
 pub struct MeshFollower {
-    rpc: MappingClient<Channel>,
+    rpc: Rpc,
     request: wire::WatchMeshRequest,
     deltas: Option<Streaming<wire::MeshDelta>>,
     replica: MeshReplica,

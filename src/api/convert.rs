@@ -234,6 +234,12 @@ pub(super) fn status(status: Status, subscribers: usize) -> wire::Status {
             checksum: status.mesh.checksum,
         }),
         warnings: status.warnings,
+        paused: status.paused,
+        sensors: status
+            .sensors
+            .into_iter()
+            .map(|(name, [horizontal_fov, vertical_fov])| wire::SensorStatus { name, horizontal_fov, vertical_fov })
+            .collect(),
         subscribers: subscribers as u32,
     }
 }

@@ -7,7 +7,7 @@ use futures_util::{Stream, StreamExt, stream};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tonic::{Code, Status, Streaming};
 
-use super::service::{Hub, Phase, stopping};
+use super::hub::{Hub, Phase, stopping};
 use super::wire::{self, feed_request::Item, feed_response};
 use crate::actors::{Feed, Notice, Pace, Receipts};
 use crate::{Calibration, DepthFrame, Error, Result, StampedPose};
@@ -74,7 +74,7 @@ fn explain(hub: &Hub, status: Status) -> Status {
         return status;
     }
     let text = format!("{}; send smaller or compressed images, or raise server.max_message", status.message());
-    hub.pipeline.shared.ledger.warnings.warn("message_size", text.clone());
+    hub.warn("message_size", text.clone());
     Status::out_of_range(text)
 }
 

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use super::convert::point;
-use super::service::{Hub, Phase, stopping};
+use super::hub::{Hub, Phase, stopping};
 use super::wire;
 use crate::actors::{Change, Cursor, Placement, Progress};
 use crate::volume::{BrickKey, SIDE};
@@ -77,7 +77,7 @@ impl MeshStream {
         loop {
             let drained = *self.hub.phase.borrow() == Phase::Drained;
             let delta = self.collect();
-            let changed = !delta.submaps.is_empty() || !delta.patches.is_empty();
+            let changed = delta.reset || !delta.submaps.is_empty() || !delta.patches.is_empty();
             if self.caught_up.replace(delta.caught_up) != Some(delta.caught_up) || changed {
                 let bytes = delta.encoded_len();
                 self.hub.mesh_bytes_sent.fetch_add(bytes as u64, Relaxed);
@@ -97,6 +97,10 @@ impl MeshStream {
 
     /// Takes the next changes off the board.
     fn collect(&mut self) -> wire::MeshDelta {
+        let board = &self.hub.pipeline.shared.board;
+        if !board.knows(self.cursor) {
+            (self.cursor, self.reset) = (board.start(), true);
+        }
         let progress = *self.progress.borrow_and_update();
         // Under a rate limit a delta is a quarter second's worth, so that the limit holds over short spans too.
         let mut room =

@@ -1,20 +1,32 @@
-//! The gRPC service, its client and `/metrics`.
+//! The gRPC service, its client, `/metrics` and the viewer, on one guarded port.
 //!
 //! Wire types stay in this folder: they are converted, and so checked, as they come in and go out.
 
+mod access;
 mod client;
+mod connections;
 mod convert;
+mod dial;
+mod download;
 mod feed;
+mod hub;
 mod mesh_stream;
 mod pose_stream;
 mod prometheus;
+mod refusal;
 mod replica;
 mod server;
 mod service;
+mod summary;
+mod tls;
 
+pub(crate) use access::{Access, Token};
 pub use client::{Client, FeedStream, MeshFollower, WatchOptions};
+pub use dial::ConnectOptions;
 pub use replica::MeshReplica;
-pub(crate) use server::Server;
+pub(crate) use server::{Port, Server};
+pub(crate) use summary::Summary;
+pub(crate) use tls::TlsFiles;
 
 #[allow(clippy::all, clippy::pedantic, missing_docs)]
 mod wire {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::{Stream, stream};
 use tonic::Status;
 
-use super::service::{Hub, Phase, stopping};
+use super::hub::{Hub, Phase, stopping};
 use super::wire;
 use crate::atlas::Atlas;
 
@@ -13,6 +13,7 @@ const BATCH: usize = 1024;
 
 #[derive(Clone, Copy, Default)]
 struct Position {
+    run: u64,
     submap: usize,
     waypoint: usize,
 }
@@ -20,16 +21,18 @@ struct Position {
 impl Position {
     fn end_of(atlas: &Atlas) -> Self {
         let submaps = atlas.submaps_from(0);
-        submaps
-            .last()
-            .map_or_else(Self::default, |last| Self { submap: submaps.len() - 1, waypoint: last.waypoint_count() })
+        submaps.last().map_or(Self { run: atlas.run(), ..Self::default() }, |last| Self {
+            run: atlas.run(),
+            submap: submaps.len() - 1,
+            waypoint: last.waypoint_count(),
+        })
     }
 
     /// The next poses of one submap; none if there are none yet.
     fn advance(&mut self, atlas: &Atlas) -> Vec<wire::FusedPose> {
         for (passed, submap) in atlas.submaps_from(self.submap).into_iter().enumerate() {
             if passed > 0 {
-                *self = Self { submap: self.submap + 1, waypoint: 0 };
+                *self = Self { submap: self.submap + 1, waypoint: 0, ..*self };
             }
             let waypoints = submap.waypoints_from(self.waypoint, BATCH);
             self.waypoint += waypoints.len();
@@ -50,15 +53,24 @@ impl Position {
 
 pub(super) fn batches(hub: Arc<Hub>, history: bool) -> impl Stream<Item = Result<wire::PoseBatch, Status>> {
     let shared = &hub.pipeline.shared;
-    let start = if history { Position::default() } else { Position::end_of(&shared.atlas) };
+    let start = if history {
+        Position { run: shared.atlas.run(), ..Position::default() }
+    } else {
+        Position::end_of(&shared.atlas)
+    };
     stream::try_unfold(
         (shared.fused.subscribe(), start, Arc::clone(&hub)),
         |(mut fused, mut position, hub)| async move {
             loop {
                 let drained = *hub.phase.borrow() == Phase::Drained;
+                let run = hub.pipeline.shared.atlas.run();
+                let reset = run != position.run;
+                if reset {
+                    position = Position { run, ..Position::default() };
+                }
                 let poses = position.advance(&hub.pipeline.shared.atlas);
-                if !poses.is_empty() {
-                    return Ok(Some((wire::PoseBatch { poses }, (fused, position, hub))));
+                if reset || !poses.is_empty() {
+                    return Ok(Some((wire::PoseBatch { poses, reset }, (fused, position, hub))));
                 }
                 if drained {
                     return Err(stopping());

@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge, with_local_recorder};
 
-use super::service::Hub;
+use super::hub::Hub;
+use super::refusal::Refusal;
 use crate::actors::{DropReason, State, Status};
 use crate::volume::Brick;
 
@@ -16,7 +17,8 @@ pub(super) fn render(hub: &Hub) -> String {
         map(&status);
         clients(hub);
     });
-    recorder.handle().render()
+    // The `metrics` crate has only whole counters, so this one is kept as a gauge.
+    recorder.handle().render().replace("_busy_seconds_total gauge", "_busy_seconds_total counter")
 }
 
 fn count(name: &'static str, help: &'static str, label: Option<Label>, value: u64) {
@@ -48,6 +50,7 @@ fn actors(status: &Status) {
     measure("voxeld_build_info", "Always 1; the label gives the daemon's version.", version, 1.0);
     measure("voxeld_uptime_seconds", "Time since the daemon started.", None, status.uptime.as_secs_f64());
     measure("voxeld_healthy", "1 unless an actor is frozen or in a crash loop.", None, f64::from(status.healthy));
+    measure("voxeld_paused", "1 while frames are dropped on request.", None, f64::from(status.paused));
     for actor in &status.actors {
         let (label, totals) = (|| Some(Label::new("actor", actor.name)), actor.totals);
         measure(
@@ -57,6 +60,12 @@ fn actors(status: &Status) {
             f64::from(actor.state == State::Running),
         );
         measure("voxeld_queue_depth", "Messages that wait for the actor.", label(), actor.queued as f64);
+        measure(
+            "voxeld_actor_busy_seconds_total",
+            "Time that the actor spent working.",
+            label(),
+            totals.busy.as_secs_f64(),
+        );
         count("voxeld_actor_restarts_total", "Restarts after a panic.", label(), totals.restarts);
         count(
             "voxeld_budget_overruns_total",
@@ -83,6 +92,11 @@ fn map(status: &Status) {
 }
 
 fn clients(hub: &Hub) {
+    measure("voxeld_connections", "Open connections.", None, hub.connections.taken() as f64);
+    for (refusal, refused) in Refusal::ALL.iter().zip(&hub.refused) {
+        let reason = Some(Label::new("reason", refusal.parts().0));
+        count("voxeld_requests_refused_total", "Requests turned away, by reason.", reason, refused.load(Relaxed));
+    }
     measure("voxeld_feeds", "Open Feed streams.", None, hub.feeds.taken() as f64);
     for (stream, seats) in [("mesh", &hub.mesh_subscribers), ("poses", &hub.pose_subscribers)] {
         measure("voxeld_subscribers", "Open streams out.", Some(Label::new("stream", stream)), seats.taken() as f64);

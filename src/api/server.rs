@@ -1,46 +1,75 @@
-//! The one port: gRPC with health and reflection, `/metrics` and `/healthz`.
+//! The one port: gRPC and gRPC-Web with health and reflection, `/metrics`, `/healthz` and the viewer.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::body::{Body, to_bytes};
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
+use tokio_rustls::TlsAcceptor;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::prometheus;
-use super::service::{Hub, Phase, Service};
+use super::hub::{Hub, Phase};
+use super::refusal::{Refusal, failure};
+use super::service::Service;
 use super::wire::{self, mapping_server};
+use super::{Access, TlsFiles, connections, prometheus};
 use crate::actors::Pipeline;
 use crate::{Error, Result};
 
 /// How long subscribers get to take the rest of the mesh when the daemon stops.
 const FAREWELL: Duration = Duration::from_secs(2);
+/// The largest request of a call that takes only one.
+const MAX_REQUEST: usize = 4 << 20;
+const CONTENT_POLICY: &str = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'";
+
+/// A bound port. It is opened first, so that a daemon that cannot listen touches no map.
+pub(crate) struct Port {
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    access: Access,
+}
+
+impl Port {
+    pub async fn open(listen: &str, access: Access, tls: Option<TlsFiles>) -> Result<Self> {
+        let flag = format!("--listen {listen}");
+        let refused = |error| Error::input(&flag, error, "give a free address and port, such as 127.0.0.1:7701");
+        let addresses: Vec<_> = tokio::net::lookup_host(listen).await.map_err(refused)?.collect();
+        if addresses.iter().any(|address| !address.ip().to_canonical().is_loopback()) {
+            if !access.has_tokens() && !access.insecure {
+                let mend = "give --read-token-file and --write-token-file, or --insecure on a network that you trust";
+                return Err(Error::input(flag, "other computers could read and change the map", mend));
+            } else if !access.has_tokens() {
+                tracing::warn!("whoever reaches {listen} can read and change the map");
+            } else if tls.is_none() {
+                tracing::warn!("tokens cross the network in the clear; give --tls-cert and --tls-key");
+            }
+        }
+        let tls = tls.map(|files| files.acceptor()).transpose()?;
+        Ok(Self { listener: TcpListener::bind(&*addresses).await.map_err(refused)?, tls, access })
+    }
+}
 
 pub(crate) struct Server {
-    pub address: SocketAddr,
+    pub url: String,
     hub: Arc<Hub>,
     serving: JoinHandle<()>,
 }
 
 impl Server {
-    pub async fn start(listen: &str, pipeline: Arc<Pipeline>) -> Result<Self> {
-        let refused = |error| {
-            Error::input(format_args!("--listen {listen}"), error, "give a free address, such as 127.0.0.1:7701")
-        };
-        let listener = TcpListener::bind(listen).await.map_err(refused)?;
-        let address = listener.local_addr().map_err(refused)?;
-        let hub = Arc::new(Hub::new(pipeline));
-        let (router, closing) = (router(&hub)?, Arc::clone(&hub));
-        let serve = axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), router)
-            .with_graceful_shutdown(async move { closing.reached(Phase::Drained).await });
-        Ok(Self { address, hub, serving: tokio::spawn(async { _ = serve.await }) })
+    pub fn start(Port { listener, tls, access }: Port, pipeline: Arc<Pipeline>) -> Result<Self> {
+        let (address, hub) = (listener.local_addr().map_err(Error::other)?, Arc::new(Hub::new(pipeline)));
+        let gate = Gate { hub: Arc::clone(&hub), access, on_loopback: address.ip().to_canonical().is_loopback() };
+        let router = router(&hub)?.layer(middleware::from_fn_with_state(Arc::new(gate), admit));
+        let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
+        Ok(Self { url, serving: tokio::spawn(connections::accept(listener, tls, router, Arc::clone(&hub))), hub })
     }
 
     /// Takes no more input, fuses what is queued, and lets the subscribers have the result.
@@ -67,17 +96,42 @@ fn router(hub: &Arc<Hub>) -> Result<axum::Router> {
         .add_service(reflection().build_v1().map_err(Error::other)?)
         .add_service(reflection().build_v1alpha().map_err(Error::other)?);
     let plain = axum::Router::new().route("/metrics", get(metrics)).route("/healthz", get(healthz));
-    Ok(grpc.into_axum_router().merge(plain.with_state(Arc::clone(hub))))
+    let grpc = grpc.into_axum_router().layer(tonic_web::GrpcWebLayer::new());
+    Ok(grpc.merge(plain.with_state(Arc::clone(hub))).fallback(page))
 }
 
-fn is_serving(hub: &Hub) -> bool {
-    *hub.phase.borrow() == Phase::Serving && hub.pipeline.is_healthy()
+struct Gate {
+    hub: Arc<Hub>,
+    access: Access,
+    on_loopback: bool,
+}
+
+impl Gate {
+    /// Checks a request and, unless it is a stream, reads it whole within the limits of time and size.
+    async fn pass(&self, request: &mut Request) -> Result<(), Refusal> {
+        self.access.check(request, self.on_loopback)?;
+        if !["/Feed", "/ServerReflectionInfo"].iter().any(|call| request.uri().path().ends_with(call)) {
+            let body = to_bytes(std::mem::take(request.body_mut()), MAX_REQUEST);
+            let body = tokio::time::timeout(self.hub.pipeline.shared.config.server.idle_timeout, body).await;
+            *request.body_mut() = Body::from(body.or(Err(Refusal::Slow))?.or(Err(Refusal::Size))?);
+        }
+        Ok(())
+    }
+}
+
+async fn admit(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
+    let mut response = match gate.pass(&mut request).await {
+        Ok(()) => next.run(request).await,
+        Err(refusal) => gate.hub.refuse(refusal, request.headers()),
+    };
+    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
 }
 
 async fn report_health(hub: Arc<Hub>, reporter: HealthReporter) {
     let mut reported = None;
     loop {
-        let status = if is_serving(&hub) { ServingStatus::Serving } else { ServingStatus::NotServing };
+        let status = if hub.is_serving() { ServingStatus::Serving } else { ServingStatus::NotServing };
         if reported.replace(status) != Some(status) {
             for service in ["", mapping_server::SERVICE_NAME] {
                 reporter.set_service_status(service, status).await;
@@ -87,12 +141,22 @@ async fn report_health(hub: Arc<Hub>, reporter: HealthReporter) {
     }
 }
 
-async fn metrics(State(hub): State<Arc<Hub>>) -> impl axum::response::IntoResponse {
+async fn page(request: Request) -> Response {
+    let file = crate::viewer::file(request.uri().path());
+    let Some((media_type, bytes)) = file.filter(|_| matches!(*request.method(), Method::GET | Method::HEAD)) else {
+        let unknown = tonic::Status::unimplemented("there is no such page or service; the viewer is at /");
+        return failure(request.headers(), StatusCode::NOT_FOUND, unknown);
+    };
+    let policy = (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY);
+    ([(header::CONTENT_TYPE, media_type), (header::CACHE_CONTROL, "no-cache"), policy], bytes).into_response()
+}
+
+async fn metrics(State(hub): State<Arc<Hub>>) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], prometheus::render(&hub))
 }
 
 async fn healthz(State(hub): State<Arc<Hub>>) -> (StatusCode, String) {
     let states =
         hub.pipeline.status().actors.into_iter().map(|actor| format!("{}: {}\n", actor.name, actor.state.name()));
-    (if is_serving(&hub) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, states.collect())
+    (if hub.is_serving() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, states.collect())
 }

@@ -1,85 +1,15 @@
-//! The `Mapping` service, and what its calls share.
+//! The `Mapping` service.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use futures_util::stream::{BoxStream, StreamExt};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::hub::Hub;
 use super::mesh_stream::MeshStream;
 use super::wire::{self, mapping_server::Mapping};
-use super::{convert, feed, pose_stream};
-use crate::actors::Pipeline;
-
-/// The most `Feed` streams at once.
-const MAX_FEEDS: usize = 64;
-
-/// How far a shutdown has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Phase {
-    Serving,
-    /// No more input is taken.
-    Draining,
-    /// The map is final. Streams end once they have sent the rest.
-    Drained,
-}
-
-/// A limit on the open streams of one kind.
-pub(super) struct Seats {
-    free: Arc<Semaphore>,
-    limit: usize,
-    mend: &'static str,
-}
-
-impl Seats {
-    fn new(limit: usize, mend: &'static str) -> Self {
-        Self { free: Arc::new(Semaphore::new(limit)), limit, mend }
-    }
-
-    fn take(&self) -> Result<OwnedSemaphorePermit, Status> {
-        let full = |_| {
-            Status::resource_exhausted(format!("the limit of {} such streams is reached; {}", self.limit, self.mend))
-        };
-        Arc::clone(&self.free).try_acquire_owned().map_err(full)
-    }
-
-    pub fn taken(&self) -> usize {
-        self.limit - self.free.available_permits()
-    }
-}
-
-pub(super) struct Hub {
-    pub pipeline: Arc<Pipeline>,
-    pub phase: watch::Sender<Phase>,
-    pub feeds: Seats,
-    pub mesh_subscribers: Seats,
-    pub pose_subscribers: Seats,
-    pub mesh_bytes_sent: AtomicU64,
-}
-
-impl Hub {
-    pub fn new(pipeline: Arc<Pipeline>) -> Self {
-        let limit = pipeline.shared.config.server.max_subscribers as usize;
-        let subscribers = || Seats::new(limit, "close one, or raise server.max_subscribers");
-        Self {
-            pipeline,
-            phase: watch::Sender::new(Phase::Serving),
-            feeds: Seats::new(MAX_FEEDS, "send several sensors over one stream"),
-            mesh_subscribers: subscribers(),
-            pose_subscribers: subscribers(),
-            mesh_bytes_sent: AtomicU64::new(0),
-        }
-    }
-
-    pub async fn reached(&self, phase: Phase) {
-        let _ = self.phase.subscribe().wait_for(|&now| now >= phase).await;
-    }
-}
-
-pub(super) fn stopping() -> Status {
-    Status::unavailable("the daemon is stopping")
-}
+use super::{convert, download, feed, pose_stream};
 
 type Streamed<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -96,10 +26,17 @@ fn seated<T: 'static>(seat: OwnedSemaphorePermit, stream: Streamed<T>) -> Respon
 
 pub(super) struct Service(pub Arc<Hub>);
 
+impl Service {
+    fn status(&self) -> Response<wire::Status> {
+        Response::new(convert::status(self.0.pipeline.status(), self.0.mesh_subscribers.taken()))
+    }
+}
+
 #[tonic::async_trait]
 impl Mapping for Service {
     type FeedStream = Streamed<wire::FeedResponse>;
     type WatchMeshStream = Streamed<wire::MeshDelta>;
+    type ExportMeshStream = Streamed<wire::FileChunk>;
     type WatchPosesStream = Streamed<wire::PoseBatch>;
 
     async fn feed(&self, request: Request<Streaming<wire::FeedRequest>>) -> Result<Response<Self::FeedStream>, Status> {
@@ -126,6 +63,28 @@ impl Mapping for Service {
     }
 
     async fn get_status(&self, _: Request<wire::GetStatusRequest>) -> Result<Response<wire::Status>, Status> {
-        Ok(Response::new(convert::status(self.0.pipeline.status(), self.0.mesh_subscribers.taken())))
+        Ok(self.status())
+    }
+
+    async fn export_mesh(
+        &self,
+        _: Request<wire::ExportMeshRequest>,
+    ) -> Result<Response<Self::ExportMeshStream>, Status> {
+        Ok(Response::new(download::mesh(Arc::clone(&self.0), self.0.exports.take()?).boxed()))
+    }
+
+    async fn pause(&self, _: Request<wire::PauseRequest>) -> Result<Response<wire::Status>, Status> {
+        self.0.pipeline.set_paused(true).await;
+        Ok(self.status())
+    }
+
+    async fn resume(&self, _: Request<wire::ResumeRequest>) -> Result<Response<wire::Status>, Status> {
+        self.0.pipeline.set_paused(false).await;
+        Ok(self.status())
+    }
+
+    async fn reset(&self, _: Request<wire::ResetRequest>) -> Result<Response<wire::Status>, Status> {
+        self.0.pipeline.reset().await;
+        Ok(self.status())
     }
 }

@@ -25,13 +25,23 @@ use crate::{Mesh, Pose};
 pub(crate) struct Atlas {
     settings: VolumeSettings,
     /// Tells this run's submaps from those of any other.
-    run: u64,
+    run: std::sync::atomic::AtomicU64,
     submaps: RwLock<Vec<Arc<Submap>>>,
 }
 
 impl Atlas {
     pub fn new(settings: VolumeSettings, run: u64) -> Self {
-        Self { settings, run, submaps: RwLock::default() }
+        Self { settings, run: run.into(), submaps: RwLock::default() }
+    }
+
+    pub fn run(&self) -> u64 {
+        self.run.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
+    fn clear(&self) {
+        let mut submaps = self.submaps.write();
+        submaps.clear();
+        self.run.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
     }
 
     /// The submaps from the `first` on, oldest first.
@@ -48,7 +58,7 @@ impl Atlas {
     /// Adds an empty submap round a sensor's pose.
     fn begin_submap(&self, near: &Pose, after_jump: bool) -> Arc<Submap> {
         let mut submaps = self.submaps.write();
-        let id = SubmapId { robot: 0, run: self.run, number: submaps.len() as u32 };
+        let id = SubmapId { robot: 0, run: self.run(), number: submaps.len() as u32 };
         let submap = Arc::new(Submap::new(id, self.settings, near, after_jump));
         submaps.push(Arc::clone(&submap));
         submap

@@ -47,6 +47,12 @@ impl MapWriter {
         Self { config: config.clone(), atlas, sensors: HashMap::new(), active: None }
     }
 
+    pub fn reset(&mut self) {
+        self.active = None;
+        self.sensors.clear();
+        self.atlas.clear();
+    }
+
     /// Fuses a frame. If that ended a submap, says why.
     pub fn fuse(&mut self, frame: &PosedView) -> Option<Break> {
         let ended = self.ends_submap(frame);

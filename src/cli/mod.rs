@@ -3,7 +3,9 @@
 //! Results go to standard output, and the log and progress to standard error. The exit status is 0 when done, 2 for
 //! bad usage or input, and 1 for anything else.
 
+mod access;
 mod bench;
+mod control;
 mod demo;
 mod flags;
 mod inspect;
@@ -15,14 +17,15 @@ mod report;
 mod serve;
 mod signals;
 mod simulate;
+mod systemd;
 mod watch;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 
-use crate::{Error, ErrorKind, Result};
+use crate::{Client, Error, ErrorKind, Result};
 
 /// Real-time dense mapping for robots with no GPU.
 #[derive(Parser)]
@@ -30,18 +33,42 @@ use crate::{Error, ErrorKind, Result};
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// How the log on standard error is written
+    #[arg(
+        long,
+        global = true,
+        value_name = "FORMAT",
+        default_value = "text",
+        env = "VOXELD_LOG_FORMAT",
+        display_order = 900
+    )]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Run the daemon on a simulated flight through a flat
     Demo(demo::Args),
-    /// Run the onboard service: gRPC and /metrics on one port
+    /// Run the onboard service: gRPC, the viewer and /metrics on one port
     Serve(serve::Args),
     /// Stream a recording into a running service
     Replay(replay::Args),
     /// Follow a service's mesh, and keep a PLY file current
     Watch(watch::Args),
+    /// Show how a service is doing; exit with 1 unless it is healthy
+    Status(control::StatusArgs),
+    /// Make a service drop frames until it is resumed
+    Pause(control::Args),
+    /// Make a paused service map again
+    Resume(control::Args),
+    /// Empty a service's map
+    Reset(control::Args),
     /// Map a recording into mesh.ply, trajectory.txt and report.json
     Map(map::Args),
     /// Time each stage alone, to see whether this computer keeps up
@@ -50,25 +77,47 @@ enum Command {
     Inspect(inspect::Args),
     /// Write a simulated recording with exact ground truth
     Simulate(simulate::Args),
+    /// Print a script that completes commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// The whole of the `voxeld` command. It is public only for the binary's sake, and promises nothing.
 pub fn main() -> ExitCode {
-    let Cli { command } = Cli::parse();
+    let Cli { command, log_format } = Cli::parse();
     let log = tracing_subscriber::fmt().with_writer(|| progress::AboveBar).with_target(false);
-    log.with_ansi(std::io::stderr().is_terminal()).init();
+    match log_format {
+        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => {
+            log.json().flatten_event(true).init();
+            progress::hide_bars();
+            std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+        }
+    }
     let outcome = match command {
         Command::Demo(args) => demo::run(args),
         Command::Serve(args) => serve::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Watch(args) => watch::run(args),
+        Command::Status(args) => control::status(args),
+        Command::Pause(args) => args.run("paused", Client::pause),
+        Command::Resume(args) => args.run("resumed", Client::resume),
+        Command::Reset(args) => args.run("the map is empty", Client::reset),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "voxeld", &mut script);
+            say(String::from_utf8_lossy(&script));
+            Ok(())
+        }
         Command::Map(args) => map::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Inspect(args) => inspect::run(args),
         Command::Simulate(args) => simulate::run(args),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    let _ = writeln!(std::io::stderr(), "error: {error}");
+    match log_format {
+        LogFormat::Text => drop(writeln!(std::io::stderr(), "error: {error}")),
+        LogFormat::Json => tracing::error!("{error}"),
+    }
     ExitCode::from(if error.kind() == ErrorKind::Input { 2 } else { 1 })
 }
 

@@ -14,6 +14,11 @@ const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
+/// From here on, progress is shown only in the log.
+pub(super) fn hide_bars() {
+    BARS.set_draw_target(indicatif::ProgressDrawTarget::hidden());
+}
+
 /// Standard error, written so that a bar stays whole below it.
 pub(super) struct AboveBar;
 

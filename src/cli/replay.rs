@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 
+use super::access::Credentials;
 use super::flags::Source;
 use super::playback::play;
 use super::progress::Progress;
 use crate::actors::{DropReason, Warnings};
-use crate::{Client, Error, Result};
+use crate::{Error, Result};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -20,6 +21,8 @@ pub(super) struct Args {
     rate: f64,
     #[command(flatten)]
     source: Source,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 fn rate(text: &str) -> Result<f64, &'static str> {
@@ -30,7 +33,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     let recording = args.source.open(&args.input)?;
     let (frames, speed) = (recording.frames(), args.rate / recording.seconds_per_stamp_second());
     let counts = super::block_on(async {
-        let client = Client::connect(&args.to).await?;
+        let client = args.credentials.connect(&args.to).await?;
         let mut feed = if speed == 0.0 { client.feed_lossless().await? } else { client.feed().await? };
         let readings = play(Progress::new("replaying").follow(recording.readings(), frames), speed);
         let (warnings, invalid, mut unreadable) = (Warnings::default(), DropReason::Invalid.name(), 0);

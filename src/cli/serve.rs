@@ -3,11 +3,13 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::access::Guard;
 use super::flags::Settings;
 use super::report::Output;
 use super::signals::stop_requested;
+use super::systemd;
 use crate::actors::{Pace, Pipeline};
-use crate::api::Server;
+use crate::api::{Port, Server};
 use crate::volume::instruction_set;
 use crate::{Config, Result};
 
@@ -27,6 +29,8 @@ pub(super) struct Service {
     /// The folder that gets mesh.ply, trajectory.txt and report.json when the service stops
     #[arg(long, value_name = "DIR")]
     map: Option<PathBuf>,
+    #[command(flatten)]
+    guard: Guard,
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
@@ -39,19 +43,23 @@ impl Service {
         let output = self.map.as_deref().map(|folder| Output::prepare("--map", folder)).transpose()?;
         super::block_on(async {
             let stop = stop_requested()?;
+            let port = Port::open(&self.listen, self.guard.access()?, self.guard.tls()).await?;
             let pipeline = Arc::new(Pipeline::start(config, Pace::Live).await?);
-            let server = Server::start(&self.listen, Arc::clone(&pipeline)).await?;
+            let server = Server::start(port, Arc::clone(&pipeline))?;
             tracing::info!(
                 "fusing at {} m with {} on {} threads",
                 config.volume.voxel,
                 instruction_set(),
                 rayon::current_num_threads()
             );
-            super::say(format_args!("listening on http://{}", server.address));
+            super::say(format_args!("listening on {}", server.url));
+            tracing::info!("open {}/ in a browser to watch the map", server.url);
+            systemd::ready(&pipeline);
             started(&pipeline);
 
             stop.await;
             tracing::info!("stopping");
+            systemd::stopping();
             server.drain().await;
             let frames = pipeline.shared.ledger.counts();
             match output.filter(|_| frames.integrated > 0) {

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::access::Credentials;
 use super::signals::stop_requested;
-use crate::{Client, Error, ErrorKind, MeshFollower, MeshReplica, Result, WatchOptions};
+use crate::{Error, ErrorKind, MeshFollower, MeshReplica, Result, WatchOptions};
 
 /// The least time between two writes of the file, and between two attempts to reach the service.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -28,6 +29,8 @@ pub(super) struct Args {
     /// The most bytes a second to receive
     #[arg(long, value_name = "BYTES")]
     max_rate: Option<u64>,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 fn corners(text: &str) -> Result<([f64; 3], [f64; 3]), &'static str> {
@@ -50,7 +53,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         options = options.with_region(min, max);
     }
     super::block_on(async {
-        let mut follower = Client::connect(&args.url).await?.follow_mesh(options);
+        let mut follower = args.credentials.connect(&args.url).await?.follow_mesh(options);
         if args.once {
             while !follower.advance().await?.is_caught_up() {}
         } else {

@@ -44,6 +44,8 @@ pub(super) const KEYS: &[Key] = keys! {
     "live.queue" => live.queue = count(1, 1024);
     "live.frozen_after" => live.frozen_after = duration("100ms", "1h");
     "server.max_subscribers" => server.max_subscribers = count(1, 10_000);
+    "server.max_connections" => server.max_connections = count(1, 100_000);
+    "server.idle_timeout" => server.idle_timeout = duration("100ms", "24h");
     "server.max_message" => server.max_message = bytes("1KiB", "1GiB");
 };
 

@@ -97,6 +97,10 @@ pub(crate) struct LiveSettings {
 pub(crate) struct ServerSettings {
     /// Mesh and pose streams that may be open at once, of each kind.
     pub max_subscribers: u32,
+    /// Connections that may be open at once.
+    pub max_connections: u32,
+    /// A connection that is idle or stuck for this long is closed.
+    pub idle_timeout: Duration,
     /// The largest message that is taken, in bytes.
     pub max_message: u64,
 }

@@ -20,22 +20,25 @@ impl Mesh {
     /// Coordinates are `float`, or `double` if any lies beyond 1 km, so that a map in UTM keeps its detail. The file is
     /// replaced in one step: a program that reads it meanwhile gets the old mesh or the new one.
     pub fn write_ply(&self, path: impl AsRef<Path>) -> Result<()> {
+        write_atomically(path, |out| self.ply_to(out))
+    }
+
+    pub(crate) fn ply_to(&self, out: &mut impl Write) -> std::io::Result<()> {
         let double = self.vertices.as_flattened().iter().any(|coordinate| coordinate.abs() > FLOAT_REACH);
-        write_atomically(path, |out| {
-            out.write_all(header(self.vertices.len() as u64, self.triangles.len() as u64, double).as_bytes())?;
-            for (vertex, color) in self.vertices.iter().zip(&self.colors) {
-                if double {
-                    out.write_all(vertex.map(f64::to_le_bytes).as_flattened())?;
-                } else {
-                    out.write_all(vertex.map(|coordinate| (coordinate as f32).to_le_bytes()).as_flattened())?;
-                }
-                out.write_all(color)?;
+
+        out.write_all(header(self.vertices.len() as u64, self.triangles.len() as u64, double).as_bytes())?;
+        for (vertex, color) in self.vertices.iter().zip(&self.colors) {
+            if double {
+                out.write_all(vertex.map(f64::to_le_bytes).as_flattened())?;
+            } else {
+                out.write_all(vertex.map(|coordinate| (coordinate as f32).to_le_bytes()).as_flattened())?;
             }
-            self.triangles.iter().try_for_each(|triangle| {
-                let mut record = [3; TRIANGLE_BYTES];
-                record[1..].copy_from_slice(triangle.map(u32::to_le_bytes).as_flattened());
-                out.write_all(&record)
-            })
+            out.write_all(color)?;
+        }
+        self.triangles.iter().try_for_each(|triangle| {
+            let mut record = [3; TRIANGLE_BYTES];
+            record[1..].copy_from_slice(triangle.map(u32::to_le_bytes).as_flattened());
+            out.write_all(&record)
         })
     }
 }

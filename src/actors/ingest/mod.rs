@@ -77,6 +77,10 @@ impl Ingest {
 
     fn calibrate(&mut self, calibration: Calibration, origin: &Origin) {
         if has_room(&self.sensors, &calibration.sensor, origin) {
+            let camera = &calibration.depth;
+            let span = |pixels: u32, focal: f64| 2.0 * (f64::from(pixels) / 2.0 / focal.abs()).atan();
+            let spans = [span(camera.width, camera.fx), span(camera.height, camera.fy)];
+            self.shared.sensors.lock().insert(calibration.sensor.clone(), spans);
             let clock = self.sensors.remove(&calibration.sensor).map(|(_, clock)| clock).unwrap_or_default();
             self.sensors.insert(calibration.sensor.clone(), (Sensor::new(calibration), clock));
         }
