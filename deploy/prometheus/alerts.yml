@@ -1,0 +1,75 @@
+groups:
+  - name: voxeld
+    rules:
+      - alert: VoxeldDown
+        expr: up{job="voxeld"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped. Check the service, the link and the read token."
+
+      - alert: VoxeldRestarting
+        expr: resets(voxeld_uptime_seconds{job="voxeld"}[15m]) >= 3
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} keeps restarting. Its log says why."
+
+      # It fires before the 30 s after which systemd's watchdog restarts the daemon.
+      - alert: VoxeldActorDown
+        expr: voxeld_actor_up{job="voxeld"} == 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.actor }} is frozen or in a crash loop. Keep the log, and restart the daemon."
+
+      - alert: VoxeldActorPanicked
+        expr: increase(voxeld_actor_restarts_total{job="voxeld"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.actor }} panicked and was restarted. Report the message in the log as a bug."
+
+      - alert: VoxeldOverloaded
+        expr: >
+          rate(voxeld_frames_dropped_total{job="voxeld", reason="overload"}[1m])
+          / ignoring (reason) rate(voxeld_frames_received_total{job="voxeld"}[1m]) > 0.1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of frames are shed. Send fewer, or raise volume.voxel."
+
+      - alert: VoxeldFramesUnusable
+        expr: >
+          rate(voxeld_frames_dropped_total{job="voxeld", reason!~"overload|paused|shutdown"}[1m])
+          / ignoring (reason) group_left rate(voxeld_frames_received_total{job="voxeld"}[1m]) > 0.1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Frames are dropped as {{ $labels.reason }}. `voxeld status` gives the cause and the mend."
+
+      - alert: VoxeldFeedSilent
+        expr: voxeld_feeds{job="voxeld"} > 0 and rate(voxeld_frames_received_total{job="voxeld"}[1m]) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A feed is open, but no frame comes. Check the sensor and its driver."
+
+      - alert: VoxeldMeshLate
+        expr: histogram_quantile(0.95, rate(voxeld_frame_to_delta_seconds_bucket{job="voxeld"}[1m])) > 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Frames take over 0.5 s to reach the mesh. Check each actor's load, and how late poses come."
+
+      - alert: VoxeldLeftPaused
+        expr: voxeld_paused{job="voxeld"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Mapping has been paused for 15 minutes. `voxeld resume` ends the pause."
+
+      - alert: VoxeldRefusingRequests
+        expr: rate(voxeld_requests_refused_total{job="voxeld"}[1m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Requests keep being refused for the reason {{ $labels.reason }}. Find the client that sends them."
