@@ -1,0 +1,87 @@
+// The messages of proto/voxeld/v1 as plain objects. The field numbers appear only here.
+
+import { poseOf } from "../math.js";
+import { encode } from "./protobuf.js";
+
+/** @import {Fields} from "./protobuf.js" */
+/** @typedef {ReturnType<typeof meshDelta>} MeshDelta */
+/** @typedef {ReturnType<typeof poseBatch>} PoseBatch */
+/** @typedef {ReturnType<typeof status>} Status */
+
+/** @type {(cursor: Uint8Array) => Uint8Array} */
+export const watchMeshRequest = (cursor) => encode({ 1: cursor });
+export const poseHistoryRequest = () => encode({ 1: 1 });
+
+/** @param {Fields} m */
+const vector = (m) => [m.double(1), m.double(2), m.double(3)];
+/** @param {Fields} m */
+const quaternion = (m) => [...vector(m), m.double(4)];
+/** @param {Fields} m */
+const pose = (m) => poseOf(vector(m.message(1)), quaternion(m.message(2)));
+/** @param {Fields} m */
+const submapId = (m) => `${m.uint(1)}/${m.fixed64(2)}/${m.uint(3)}`;
+/** @param {Fields} m */
+const patch = (m) => ({ level: m.uint(1), brick: [m.sint32(2), m.sint32(3), m.sint32(4)], data: m.bytes(5) });
+
+/** @param {Fields} m */
+const submap = (m) => ({
+  id: submapId(m.message(1)),
+  mapFromSubmap: pose(m.message(2)),
+  voxel: m.double(3),
+  corrections: m.messages(4).map((k) => ({ anchor: vector(k.message(1)), correctedFromFused: pose(k.message(2)) })),
+});
+
+/** @param {Fields} m */
+export const meshDelta = (m) => ({
+  reset: m.bool(1),
+  submaps: m.messages(2).map(submap),
+  patches: m.messages(3).map((group) => ({
+    id: submapId(group.message(1)),
+    changed: group.messages(3).map(patch),
+    removed: group.messages(4).map(patch),
+  })),
+  redirects: m.messages(4).map((r) => ({ from: submapId(r.message(1)), into: submapId(r.message(2)) })),
+  cursor: m.bytes(5).slice(),
+  caughtUp: m.bool(6),
+});
+
+/** @param {Fields} m */
+export const poseBatch = (m) => ({
+  poses: m.messages(1).map((fused) => ({
+    sensor: fused.string(1),
+    mapFromSensor: pose(fused.message(3)),
+    submap: submapId(fused.message(4)),
+    submapFromSensor: pose(fused.message(5)),
+  })),
+  reset: m.bool(2),
+});
+
+/** @param {Fields} m */
+export const fileChunk = (m) => m.bytes(1);
+
+/** @param {Fields} m */
+export function status(m) {
+  const [frames, map] = [m.message(4), m.message(6)];
+  return {
+    version: m.string(1),
+    uptime: m.double(2),
+    healthy: m.bool(3),
+    received: frames.uint(1),
+    integrated: frames.uint(2),
+    dropped: frames.messages(3).map((entry) => ({ reason: entry.string(1), count: entry.uint(2) })),
+    actors: m.messages(5).map((actor) => ({
+      name: actor.string(1),
+      state: actor.string(2),
+      restarts: actor.uint(3),
+      queued: actor.uint(4),
+      busy: actor.double(5),
+    })),
+    submaps: map.uint(1),
+    bricks: map.uint(2),
+    triangles: map.uint(4),
+    warnings: m.strings(7),
+    subscribers: m.uint(8),
+    paused: m.bool(9),
+    sensors: new Map(m.messages(10).map((s) => [s.string(1), { horizontal: s.double(2), vertical: s.double(3) }])),
+  };
+}

@@ -1,0 +1,62 @@
+// The ground station: the link fills the scene, the renderer draws it, and the controls change how.
+
+import { Link } from "./link/link.js";
+import { Scene } from "./scene.js";
+import { askForToken, bindCommands } from "./ui/commands.js";
+import { find } from "./ui/dom.js";
+import { Measure } from "./ui/measure.js";
+import { showPanel } from "./ui/panel.js";
+import { bindToolbar, showToolbar } from "./ui/toolbar.js";
+import { Camera } from "./view/camera.js";
+import { Gestures } from "./view/gestures.js";
+import { Renderer } from "./view/renderer.js";
+
+const PANEL_MS = 250;
+
+export const scene = new Scene();
+export const camera = new Camera(scene);
+
+const canvas = find("map", HTMLCanvasElement);
+const redraw = () => renderer.invalidate();
+const measure = new Measure(scene, camera, redraw);
+const renderer = new Renderer(canvas, scene, camera, () => {
+  showToolbar(scene, camera);
+  measure.show();
+});
+
+const link = new Link({
+  onDelta(delta) {
+    if (delta.reset) scene.ruler = [];
+    scene.touch();
+    redraw();
+    scene.atlas.apply(delta);
+  },
+  onPoses(batch) {
+    scene.trajectory.apply(batch);
+    redraw();
+  },
+  onStatus({ sensors }) {
+    if (JSON.stringify([...sensors]) !== JSON.stringify([...scene.sensors])) redraw();
+    scene.sensors = sensors;
+  },
+  onLocked: () => askForToken(link.token ? "The daemon refused that token." : "This daemon needs a token."),
+  triangles: () => scene.atlas.triangles,
+});
+
+new Gestures(canvas, camera, {
+  onMove: redraw,
+  onTap: (pixel) => measure.tap(pixel),
+  onDoubleTap(pixel) {
+    const point = scene.pick(camera.rayThrough(pixel));
+    if (point) camera.centre(point);
+    redraw();
+  },
+});
+bindToolbar(scene, camera, redraw);
+bindCommands(link);
+setInterval(() => showPanel(link, scene.atlas.triangles, renderer.problem), PANEL_MS);
+
+// A hidden tab gives up its share of the radio link, and of the browser's six connections to one host.
+const followVisibility = () => (document.hidden ? link.close() : link.open());
+document.addEventListener("visibilitychange", followVisibility);
+followVisibility();

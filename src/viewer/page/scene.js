@@ -1,0 +1,73 @@
+// All that is drawn: what the daemon sent, and how the user wants to see it. It knows nothing of WebGL or the DOM.
+
+import { dot } from "./math.js";
+import { Atlas } from "./map/atlas.js";
+import { pick } from "./map/pick.js";
+import { survey } from "./map/survey.js";
+import { Trajectory } from "./map/trajectory.js";
+import { guessUp, LEVEL_AXES } from "./map/up.js";
+
+/** @import {Status} from "./link/messages.js" */
+/** @import {Ray} from "./map/pick.js" */
+/** @import {Survey} from "./map/survey.js" */
+/** @import {Vec} from "./math.js" */
+
+export const COLORINGS = ["texture", "height", "normal", "submap"];
+/** What one frame may spend on packing groups. */
+const PACK_MS = 12;
+
+export class Scene {
+  atlas = new Atlas();
+  trajectory = new Trajectory();
+  /** @type {Status["sensors"]} */
+  sensors = new Map();
+  /** @type {Survey | null} */
+  survey = null;
+  /** The ends of the ruler, in the map's frame. @type {Vec[]} */
+  ruler = [];
+  coloring = COLORINGS[0];
+  /** A key of `LEVEL_AXES`, or "auto". */
+  upChoice = "auto";
+  upGuess = "+z";
+  /** Nothing above this height is drawn. */
+  cut = Infinity;
+  show = { trajectory: true, grid: true, backs: false };
+  #surveyed = false;
+
+  get levelAxes() {
+    return LEVEL_AXES[this.upChoice] ?? LEVEL_AXES[this.upGuess];
+  }
+
+  /** The sensor that the views follow: the first that has a pose. */
+  get lead() {
+    return [...this.trajectory.tracks.values()].at(0);
+  }
+
+  /** Whether a sensor is a laser, which has no field of view and no optical axes. @param {string} name */
+  isLaser(name) {
+    return this.sensors.get(name)?.horizontal === 0;
+  }
+
+  /** Notes that the mesh or the up axis has changed. */
+  touch() {
+    this.#surveyed = false;
+  }
+
+  /** Brings what is derived up to date, or nearer to it. Returns whether there is more to do. */
+  update() {
+    const cameras = [...this.trajectory.tracks].filter(([name]) => !this.isLaser(name)).map(([, track]) => track);
+    const guess = this.lead ? guessUp(cameras) : this.upGuess;
+    if (this.#surveyed && guess === this.upGuess) return false;
+    this.upGuess = guess;
+    this.atlas.pack(PACK_MS);
+    this.survey = survey(this.atlas, this.levelAxes);
+    this.#surveyed = this.atlas.settled;
+    return !this.#surveyed;
+  }
+
+  /** The nearest point along a ray that is drawn. @param {Ray} ray */
+  pick(ray) {
+    const up = this.levelAxes[2];
+    return pick(this.atlas, ray, (point, front) => (front || this.show.backs) && dot(point, up) <= this.cut);
+  }
+}

@@ -1,0 +1,59 @@
+// Measuring between two points of the surface.
+
+import { cross, dot, mix, norm, sub } from "../math.js";
+import { byId, setNote, setText } from "./dom.js";
+import { metres } from "./format.js";
+
+/** @import {Scene} from "../scene.js" */
+/** @import {Camera} from "../view/camera.js" */
+
+export class Measure {
+  #active = false;
+  #missed = false;
+  #scene;
+  #camera;
+  #redraw;
+
+  /**
+   * @param {Scene} scene
+   * @param {Camera} camera
+   * @param {() => void} redraw
+   */
+  constructor(scene, camera, redraw) {
+    this.#scene = scene;
+    this.#camera = camera;
+    this.#redraw = redraw;
+    byId("measure").addEventListener("click", () => this.#activate(!this.#active));
+    document.addEventListener("keydown", (event) => event.key === "Escape" && this.#activate(false));
+  }
+
+  /** Sets an end; a third starts a new ruler. @param {{x: number, y: number}} pixel */
+  tap(pixel) {
+    if (!this.#active) return;
+    const { ruler } = this.#scene;
+    const point = this.#scene.pick(this.#camera.rayThrough(pixel));
+    if (point) this.#scene.ruler = ruler.length === 1 ? [...ruler, point] : [point];
+    this.#missed = !point;
+    this.#redraw();
+  }
+
+  show() {
+    const { ruler, levelAxes } = this.#scene;
+    byId("measure").ariaPressed = byId("map").dataset.measuring = String(this.#active);
+    const hint = this.#missed ? "There is no surface there." : ["Pick a point.", "Pick a second point."][ruler.length];
+    setNote("hint", this.#active && hint ? hint : "");
+    const pixel = ruler.length === 2 ? this.#camera.pixelOf(mix(ruler[0], ruler[1], 0.5)) : null;
+    byId("reading").hidden = !pixel;
+    if (!pixel) return;
+    const [span, up] = [sub(ruler[1], ruler[0]), levelAxes[2]];
+    setText("distance", metres(norm(span)));
+    setText("parts", `level ${metres(norm(cross(span, up)))} · height ${metres(Math.abs(dot(span, up)))}`);
+    Object.assign(byId("reading").style, { left: `${pixel.x}px`, top: `${pixel.y}px` });
+  }
+
+  /** @param {boolean} active */
+  #activate(active) {
+    [this.#active, this.#missed, this.#scene.ruler] = [active, false, []];
+    this.#redraw();
+  }
+}

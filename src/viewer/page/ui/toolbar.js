@@ -1,0 +1,73 @@
+// The controls of what is drawn and from where, and their keys.
+
+import { COLORINGS } from "../scene.js";
+import { cellOf } from "../view/layers/grid.js";
+import { byId, find, setText } from "./dom.js";
+
+/** @import {Scene} from "../scene.js" */
+/** @import {Camera} from "../view/camera.js" */
+
+const VIEWS = /** @type {const} */ (["orbit", "follow", "top"]);
+const SWITCHES = /** @type {const} */ (["trajectory", "grid", "backs"]);
+
+/**
+ * @param {Scene} scene
+ * @param {Camera} camera
+ * @param {() => void} redraw
+ */
+export function bindToolbar(scene, camera, redraw) {
+  /** @type {(id: string, event: string, change: () => void) => void} */
+  const on = (id, event, change) =>
+    byId(id).addEventListener(event, () => {
+      change();
+      redraw();
+    });
+  for (const view of VIEWS) on(view, "click", () => camera.setView(view));
+  for (const coloring of COLORINGS) on(coloring, "click", () => (scene.coloring = coloring));
+  for (const name of SWITCHES) on(name, "change", () => (scene.show[name] = find(name, HTMLInputElement).checked));
+  on("cut", "input", () => (scene.cut = cutAt(scene, find("cut", HTMLInputElement).valueAsNumber)));
+  on("up", "change", () => {
+    [scene.upChoice, scene.cut] = [find("up", HTMLSelectElement).value, Infinity];
+    scene.touch();
+    camera.setView(camera.view);
+  });
+  byId("toggle-panel").addEventListener("click", () => {
+    byId("panel").hidden = !byId("panel").hidden;
+    byId("toggle-panel").ariaExpanded = String(!byId("panel").hidden);
+  });
+  document.addEventListener("keydown", pressShortcut);
+}
+
+/**
+ * @param {Scene} scene
+ * @param {Camera} camera
+ */
+export function showToolbar(scene, camera) {
+  for (const view of VIEWS) byId(view).ariaPressed = String(camera.view === view);
+  for (const coloring of COLORINGS) byId(coloring).ariaPressed = String(scene.coloring === coloring);
+  setText("up-auto", `${scene.upGuess} (guessed)`);
+  setText("grid-cell", `${cellOf(scene)} m`);
+  // The cut keeps its height while the map grows, so it is the slider that moves.
+  const [low, high] = heights(scene);
+  find("cut", HTMLInputElement).valueAsNumber = Math.min((scene.cut - low) / (high - low), 1);
+  setText("cut-height", scene.cut < Infinity ? `${scene.cut.toFixed(2)} m` : "off");
+}
+
+/** @type {(scene: Scene) => number[]} */
+const heights = ({ survey }) => (survey ? [survey.low[2], Math.max(survey.high[2], survey.low[2] + 0.1)] : [0, 1]);
+
+/**
+ * @param {Scene} scene
+ * @param {number} share Of the slider's travel. At its end nothing is cut.
+ */
+function cutAt(scene, share) {
+  const [low, high] = heights(scene);
+  return share < 1 ? low + share * (high - low) : Infinity;
+}
+
+/** @param {KeyboardEvent} event */
+function pressShortcut(event) {
+  if (event.ctrlKey || event.metaKey || event.altKey || document.querySelector("dialog[open]")) return;
+  const buttons = [...document.querySelectorAll("button")];
+  buttons.find((button) => button.getAttribute("aria-keyshortcuts") === event.key.toUpperCase())?.click();
+}
