@@ -54,7 +54,7 @@ new Gestures(canvas, camera, {
 });
 bindToolbar(scene, camera, redraw);
 bindCommands(link);
-setInterval(() => showPanel(link, scene.atlas.triangles, renderer.problem), PANEL_MS);
+setInterval(() => showPanel(link, scene.atlas, renderer.problem), PANEL_MS);
 
 // A hidden tab gives up its share of the radio link, and of the browser's six connections to one host.
 const followVisibility = () => (document.hidden ? link.close() : link.open());

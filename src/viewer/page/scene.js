@@ -13,8 +13,6 @@ import { guessUp, LEVEL_AXES } from "./map/up.js";
 /** @import {Vec} from "./math.js" */
 
 export const COLORINGS = ["texture", "height", "normal", "submap"];
-/** What one frame may spend on packing groups. */
-const PACK_MS = 12;
 
 export class Scene {
   atlas = new Atlas();
@@ -38,9 +36,17 @@ export class Scene {
     return LEVEL_AXES[this.upChoice] ?? LEVEL_AXES[this.upGuess];
   }
 
+  /** By sensor, the tracks that do not end in an earlier coordinate frame. */
+  get presentTracks() {
+    const { atlas, trajectory } = this;
+    return [...trajectory.tracks].filter(
+      ([, { last }]) => (atlas.resolve(last.submap)?.frame ?? Infinity) >= atlas.presentFrame,
+    );
+  }
+
   /** The sensor that the views follow: the first that has a pose. */
   get lead() {
-    return [...this.trajectory.tracks.values()].at(0);
+    return this.presentTracks.at(0)?.[1];
   }
 
   /** Whether a sensor is a laser, which has no field of view and no optical axes. @param {string} name */
@@ -53,13 +59,16 @@ export class Scene {
     this.#surveyed = false;
   }
 
-  /** Brings what is derived up to date, or nearer to it. Returns whether there is more to do. */
-  update() {
-    const cameras = [...this.trajectory.tracks].filter(([name]) => !this.isLaser(name)).map(([, track]) => track);
+  /**
+   * Brings what is derived up to date, or nearer to it. Returns whether there is more to do.
+   * @param {number} milliseconds What it may spend on packing groups.
+   */
+  update(milliseconds) {
+    const cameras = this.presentTracks.filter(([name]) => this.sensors.get(name)?.horizontal).map(([, track]) => track);
     const guess = this.lead ? guessUp(cameras) : this.upGuess;
     if (this.#surveyed && guess === this.upGuess) return false;
     this.upGuess = guess;
-    this.atlas.pack(PACK_MS);
+    this.atlas.pack(milliseconds);
     this.survey = survey(this.atlas, this.levelAxes);
     this.#surveyed = this.atlas.settled;
     return !this.#surveyed;

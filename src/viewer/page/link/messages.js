@@ -29,6 +29,7 @@ const submap = (m) => ({
   mapFromSubmap: pose(m.message(2)),
   voxel: m.double(3),
   corrections: m.messages(4).map((k) => ({ anchor: vector(k.message(1)), correctedFromFused: pose(k.message(2)) })),
+  frame: m.uint(5),
 });
 
 /** @param {Fields} m */
@@ -40,7 +41,9 @@ export const meshDelta = (m) => ({
     changed: group.messages(3).map(patch),
     removed: group.messages(4).map(patch),
   })),
-  redirects: m.messages(4).map((r) => ({ from: submapId(r.message(1)), into: submapId(r.message(2)) })),
+  redirects: m
+    .messages(4)
+    .map((r) => ({ from: submapId(r.message(1)), into: r.has(2) ? submapId(r.message(2)) : null })),
   cursor: m.bytes(5).slice(),
   caughtUp: m.bool(6),
 });

@@ -36,6 +36,11 @@ export class Fields {
     }
   }
 
+  /** Whether a field that holds a message is present. @param {number} field */
+  has(field) {
+    return this.#spans.has(field);
+  }
+
   /** @param {number} field */
   uint(field) {
     return this.#numbers.get(field) ?? 0;

@@ -12,8 +12,8 @@ import { Submap } from "./submap.js";
 export class Atlas {
   /** @type {Map<string, Submap>} */
   submaps = new Map();
-  /** Grows whenever a submap comes, moves or goes. */
-  placements = 0;
+  /** The coordinate frames that the submaps lie in, oldest first. @type {number[]} */
+  frames = [];
   /** @type {Map<string, {into: string, intoFromOld: Pose}>} */
   #redirects = new Map();
   /** The groups to pack, longest waiting first. @type {Set<Group>} */
@@ -22,6 +22,11 @@ export class Atlas {
 
   get triangles() {
     return [...this.submaps.values()].reduce((sum, submap) => sum + submap.triangles, 0);
+  }
+
+  /** The frame that the robot is in now. */
+  get presentFrame() {
+    return this.frames.at(-1) ?? 0;
   }
 
   /** Whether `pack` has nothing left to do. */
@@ -42,12 +47,13 @@ export class Atlas {
     for (const placement of delta.submaps) this.#place(placement);
     for (const { id, changed, removed } of delta.patches) {
       const submap = this.submaps.get(id);
-      if (!submap) throw new Error("patches came before their submap");
+      if (!submap && changed.length > 0) throw new Error("patches came before their submap");
+      if (!submap) continue;
       for (const { level, brick, data } of changed) this.#set(submap, level, brick, decodePatch(data));
       for (const { level, brick } of removed) this.#set(submap, level, brick, null);
     }
     for (const { from, into } of delta.redirects) this.#redirect(from, into);
-    if (delta.reset || delta.submaps.length > 0 || delta.redirects.length > 0) this.placements++;
+    this.frames = [...new Set([...this.submaps.values()].map(({ frame }) => frame))].sort((a, b) => a - b);
   }
 
   /** Packs one changed group, and more until the time is up. @param {number} milliseconds */
@@ -58,6 +64,16 @@ export class Atlas {
       group.pack();
       if (performance.now() > deadline) return;
     }
+  }
+
+  /**
+   * A submap, or the one that it was merged into.
+   * @param {string} id
+   * @returns {Submap | undefined}
+   */
+  resolve(id) {
+    const redirect = this.#redirects.get(id);
+    return redirect ? this.resolve(redirect.into) : this.submaps.get(id);
   }
 
   /**
@@ -78,13 +94,13 @@ export class Atlas {
   }
 
   /** @param {MeshDelta["submaps"][number]} placement */
-  #place({ id, mapFromSubmap, voxel, corrections }) {
+  #place({ id, mapFromSubmap, voxel, corrections, frame }) {
     const submap = this.submaps.get(id) ?? new Submap(this.#ordinal++);
     // A new pose alone changes no vertex.
     if (voxel !== submap.voxel || JSON.stringify(corrections) !== JSON.stringify(submap.corrections)) {
       for (const group of submap.groups.values()) this.#changed.add(group);
     }
-    this.submaps.set(id, Object.assign(submap, { mapFromSubmap, voxel, corrections }));
+    this.submaps.set(id, Object.assign(submap, { mapFromSubmap, voxel, corrections, frame }));
     this.#redirects.delete(id);
   }
 
@@ -110,13 +126,14 @@ export class Atlas {
 
   /**
    * @param {string} from
-   * @param {string} into
+   * @param {string | null} into Null if the submap is just to be forgotten.
    */
   #redirect(from, into) {
     const old = this.submaps.get(from);
     if (!old) return;
     this.submaps.delete(from);
     for (const group of old.groups.values()) this.#changed.delete(group);
+    if (into === null) return;
     const heir = this.submaps.get(into);
     if (heir) this.#redirects.set(from, { into, intoFromOld: compose(invert(heir.mapFromSubmap), old.mapFromSubmap) });
   }

@@ -5,7 +5,7 @@ export const [VOXEL_STEPS, BRICK_STEPS] = [64, 512];
 
 /**
  * @typedef {object} Patch
- * @property {Uint16Array} positions x, y and z of each vertex, in steps from the brick's corner.
+ * @property {Int16Array} positions x, y and z of each vertex, in steps from the brick's corner.
  * @property {Uint8Array} colors Red, green and blue of each vertex.
  * @property {Uint16Array} indices Three for each triangle.
  */
@@ -21,7 +21,7 @@ export function decodePatch(data) {
   const [vertices, corners] = [(data[0] << 8) | data[1], 3 * ((data[2] << 8) | data[3])];
   // Each value takes a bit at least.
   if (32 + 6 * vertices + corners > 8 * data.length) throw damaged();
-  const [positions, colors] = [new Uint16Array(3 * vertices), new Uint8Array(3 * vertices)];
+  const [positions, colors] = [new Int16Array(3 * vertices), new Uint8Array(3 * vertices)];
   let bit = 32;
   for (let axis = 0; axis < 3; axis++) {
     bit = readChannel(data, bit, vertices);

@@ -11,6 +11,8 @@ const SOFTENING = 0.01;
 export class Submap {
   mapFromSubmap = IDENTITY;
   voxel = 0;
+  /** Submaps with different values lie in unrelated coordinate frames. */
+  frame = 0;
   /** @type {{anchor: Vec, correctedFromFused: Pose}[]} */
   corrections = [];
   /** @type {Map<string, Group>} */

@@ -11,12 +11,15 @@ const SAMPLES = 2000;
 const STRAYS = 0.003;
 
 /**
+ * Only the present frame counts, once it has a surface: earlier ones may lie anywhere.
  * @param {Atlas} atlas
  * @param {Vec[]} levelAxes
  * @returns {Survey | null} Null for an empty map.
  */
 export function survey(atlas, levelAxes) {
-  const groups = [...atlas.groups()];
+  const all = [...atlas.groups()];
+  const present = all.filter(({ submap }) => submap.frame === atlas.presentFrame);
+  const groups = present.length > 0 ? present : all;
   const stride = 3 * Math.ceil(groups.reduce((sum, { packed }) => sum + packed.positions.length / 3, 0) / SAMPLES);
   /** @type {Vec[]} */
   const points = [];

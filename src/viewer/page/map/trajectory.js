@@ -1,6 +1,6 @@
 // Where each sensor has been. Points are kept in their submaps' frames, so that they move with the mesh.
 
-import { add, compose, IDENTITY, invert, norm, sub, transform, untransform } from "../math.js";
+import { add, compose, IDENTITY, invert, norm, sub, transform } from "../math.js";
 
 /** @import {PoseBatch} from "../link/messages.js" */
 /** @import {Pose, Vec} from "../math.js" */
@@ -11,12 +11,30 @@ import { add, compose, IDENTITY, invert, norm, sub, transform, untransform } fro
  * @property {string} submap
  * @property {Pose} mapFromSubmap As the pose stream had it; used until the mesh stream tells of the submap.
  * @property {Vec[]} points
+ * @property {Leg} [before] The leg that it continues.
  */
 
-/** In metres: a shorter step adds no point, and a longer one is a jump and is not drawn. */
-const [SHORTEST_STEP, LONGEST_STEP] = [0.01, 2];
+/** In metres: a shorter step adds no point. */
+const SHORTEST_STEP = 0.01;
+/** A step of more metres than this, and of so many times the step before, is a jump and is not drawn. */
+const [JUMP_METRES, JUMP_RATIO] = [2, 5];
 /** Bounds what one new pose makes the page upload. */
 const LEG_POINTS = 1024;
+
+/**
+ * A leg as it now lies in the map, from the end of the leg before it unless that is in another frame.
+ * @param {Leg} leg
+ * @param {Atlas} atlas
+ */
+export function lineOf(leg, atlas) {
+  /** @type {(leg: Leg, from: number) => Vec[]} */
+  const placed = ({ submap, mapFromSubmap, points }, from) =>
+    points.slice(from).map((point) => atlas.toMap(submap, point) ?? transform(mapFromSubmap, point));
+  const { before } = leg;
+  const frames = [before, leg].map((each) => each && atlas.resolve(each.submap)?.frame);
+  const unrelated = frames[0] !== frames[1] && !frames.includes(undefined);
+  return [...(before && !unrelated ? placed(before, -1) : []), ...placed(leg, 0)];
+}
 
 export class Track {
   count = 0;
@@ -24,6 +42,7 @@ export class Track {
   axisSums = IDENTITY.axes.map(() => [0, 0, 0]);
   /** @type {Leg[]} */
   legs = [];
+  #step = 0;
 
   /** @param {FusedPose} first */
   constructor(first) {
@@ -36,16 +55,15 @@ export class Track {
     const { axes, origin } = pose.mapFromSensor;
     this.axisSums = [axes[0].map(Math.abs), axes[1], axes[2]].map((axis, at) => add(this.axisSums[at], axis));
     this.count++;
-    const jumped = norm(sub(origin, this.last.mapFromSensor.origin)) > LONGEST_STEP;
+    const [step, point] = [norm(sub(origin, this.last.mapFromSensor.origin)), pose.submapFromSensor.origin];
+    const jumped = step > Math.max(JUMP_METRES, JUMP_RATIO * this.#step);
     let leg = this.legs.at(-1);
     if (!leg || jumped || leg.submap !== pose.submap || leg.points.length >= LEG_POINTS) {
       const mapFromSubmap = compose(pose.mapFromSensor, invert(pose.submapFromSensor));
-      const start = untransform(mapFromSubmap, jumped ? origin : this.last.mapFromSensor.origin);
-      this.legs.push((leg = { submap: pose.submap, mapFromSubmap, points: [start] }));
+      this.legs.push((leg = { submap: pose.submap, mapFromSubmap, points: [point], before: jumped ? undefined : leg }));
     }
-    const point = pose.submapFromSensor.origin;
     if (norm(sub(point, leg.points[leg.points.length - 1])) >= SHORTEST_STEP) leg.points.push(point);
-    this.last = pose;
+    [this.last, this.#step] = [pose, step];
   }
 
   /**

@@ -6,6 +6,7 @@ import { bytes, count, duration } from "./format.js";
 /** @import {Link} from "../link/link.js" */
 /** @import {Status} from "../link/messages.js" */
 /** @import {Rates} from "../link/rates.js" */
+/** @import {Atlas} from "../map/atlas.js" */
 
 /** With no frame fused for this many seconds, the daemon is idle. */
 const IDLE_S = 3;
@@ -13,10 +14,10 @@ const HIGH_LOAD = 0.9;
 
 /**
  * @param {Link} link
- * @param {number} triangles
+ * @param {Atlas} atlas
  * @param {string} drawingProblem
  */
-export function showPanel(link, triangles, drawingProblem) {
+export function showPanel(link, { triangles, frames }, drawingProblem) {
   const { state, label, banner = "" } = verdict(link);
   const down = ["locked", "connecting", "stale"].includes(state);
   document.body.dataset.state = state;
@@ -27,6 +28,8 @@ export function showPanel(link, triangles, drawingProblem) {
     triangles === 0 && !down && state !== "loading" ? "The map is empty. It appears here as frames come in." : "",
   );
   setText("triangles", count(triangles));
+  const unrelated = `The map lies in ${frames.length} unrelated coordinate frames. All but the present one are greyed.`;
+  setNote("frames", frames.length > 1 ? unrelated : "");
   setText("link-state", down ? "Down" : "Streaming");
   setText("link-rate", down ? "–" : `${bytes(link.rates.bytes)}/s`);
   setText("rate", down ? "–" : link.rates.frames.toFixed(1));

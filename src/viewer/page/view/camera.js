@@ -16,7 +16,8 @@ const VIEWS = {
 
 const GLIDE_MS = 110;
 const [NEAREST, FARTHEST] = [0.05, 50_000];
-const FOLLOW_DISTANCE = 2.5;
+/** How far behind the sensor the eye follows: so many metres or so many voxels, whichever is more. */
+const [FOLLOW_METRES, FOLLOW_VOXELS] = [2.5, 125];
 /** The share of the canvas that a fitted map spans. */
 const FILL = 0.84;
 /** The orbit starts this far to the side of the first pose, which shows depth better than a view from behind. */
@@ -56,7 +57,6 @@ export class Camera {
   setView(view) {
     [this.view, this.#fitting, this.#followYaw] = [view, true, 0];
     this.#goal.pitch = VIEWS[view].pitch;
-    if (view === "follow") this.#goal.distance = FOLLOW_DISTANCE;
   }
 
   /**
@@ -157,6 +157,8 @@ export class Camera {
     const { origin, axes } = lead.mapFromSensor(atlas);
     this.#goal.target = unrotate(levelAxes, origin);
     this.#goal.yaw = this.#heading(axes) + this.#followYaw;
+    const voxel = atlas.resolve(lead.last.submap)?.voxel ?? 0;
+    if (this.#fitting) this.#goal.distance = Math.max(FOLLOW_METRES, FOLLOW_VOXELS * voxel);
   }
 
   /** Backs away until each side of the field of view clears every point. */

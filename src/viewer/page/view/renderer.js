@@ -1,6 +1,7 @@
 // Draws the layers when something has changed, and never else. Layers hold only copies of what the scene holds, so
 // after a loss of the WebGL context they are simply made again.
 
+import { clamp } from "../math.js";
 import { GridLayer } from "./layers/grid.js";
 import { RulerLayer } from "./layers/ruler.js";
 import { SensorLayer } from "./layers/sensors.js";
@@ -18,6 +19,8 @@ import { SurfaceLayer } from "./layers/surface.js";
 const LAYERS = [SurfaceLayer, GridLayer, SensorLayer, RulerLayer];
 const MAX_PIXEL_RATIO = 2;
 const FRAME_MS = 16;
+/** Packing gets half the time between frames, within these bounds, so that a slow GPU does not hold up loading. */
+const [LEAST_PACK_MS, MOST_PACK_MS] = [10, 200];
 
 export class Renderer {
   /** Why nothing can be drawn, if so. */
@@ -26,7 +29,7 @@ export class Renderer {
   #layers = [];
   #pending = false;
   /** When the last frame was drawn, if it asked for another. */
-  #movingSince = NaN;
+  #busySince = NaN;
   #calm = matchMedia("(prefers-reduced-motion: reduce)");
   #canvas;
   #gl;
@@ -75,10 +78,11 @@ export class Renderer {
   #frame(now) {
     [this.#pending, this.#canvas.ariaBusy] = [false, "false"];
     this.#camera.size = { width: this.#canvas.clientWidth || 1, height: this.#canvas.clientHeight || 1 };
-    const packing = this.#scene.update();
-    const gliding = this.#camera.update(this.#calm.matches ? Infinity : now - this.#movingSince || FRAME_MS);
+    const elapsed = now - this.#busySince || FRAME_MS;
+    const packing = this.#scene.update(clamp(elapsed / 2, LEAST_PACK_MS, MOST_PACK_MS));
+    const gliding = this.#camera.update(this.#calm.matches ? Infinity : elapsed);
     if (this.#gl && !this.#gl.isContextLost()) this.#draw(this.#gl);
-    this.#movingSince = gliding ? now : NaN;
+    this.#busySince = packing || gliding ? now : NaN;
     if (packing || gliding) this.invalidate();
     this.#onFrame();
   }

@@ -1,6 +1,7 @@
 // Each sensor's trajectory, and its frustum or marker at the last pose.
 
 import { clamp, transform } from "../../math.js";
+import { lineOf } from "../../map/trajectory.js";
 import { Lines } from "../lines.js";
 
 /** @import {Leg} from "../../map/trajectory.js" */
@@ -13,7 +14,7 @@ const OUTLINE = { color: [0.03, 0.1, 0.13], width: 4, hidden: 0 };
 const SENSOR = { color: [0.37, 0.95, 0.85], width: 2, hidden: 0.4 };
 
 export class SensorLayer {
-  /** @type {Map<Leg, Strip & {placements: number}>} */
+  /** @type {Map<Leg, Strip & {madeFrom: unknown[]}>} */
   #strips = new Map();
   #gl;
   #lines;
@@ -33,9 +34,9 @@ export class SensorLayer {
     this.#upload(scene);
     this.#lines.draw(camera, [...this.#strips.values()], PATH);
     const size = 0.07 * camera.distance * camera.tangents[1] + 0.08;
-    for (const [name, track] of scene.trajectory.tracks) {
+    for (const [name, track] of scene.presentTracks) {
       const [field, mapFromSensor] = [scene.sensors.get(name), track.mapFromSensor(scene.atlas)];
-      const shape = field?.horizontal ? frustum(field, size) : marker(size / 2);
+      const shape = field?.horizontal ? frustum(field, size) : marker(0.6 * size);
       const strip = this.#lines.strip(shape.map((point) => transform(mapFromSensor, point)));
       for (const pen of [OUTLINE, SENSOR]) this.#lines.draw(camera, [strip], pen);
     }
@@ -49,10 +50,12 @@ export class SensorLayer {
     }
     for (const leg of legs) {
       const old = this.#strips.get(leg);
-      if (old?.placements === atlas.placements && old.segments === leg.points.length - 1) continue;
-      const points = leg.points.map((point) => atlas.toMap(leg.submap, point) ?? transform(leg.mapFromSubmap, point));
-      const strip = this.#lines.strip(points, old?.buffer ?? this.#gl.createBuffer());
-      this.#strips.set(leg, { ...strip, placements: atlas.placements });
+      // Each message about a submap brings a new pose object, so its identity stands for the corrections too.
+      const poses = [leg, leg.before].map((each) => each && atlas.resolve(each.submap)?.mapFromSubmap);
+      const madeFrom = [leg.points.length, ...poses];
+      if (old?.madeFrom.every((part, at) => part === madeFrom[at])) continue;
+      const strip = this.#lines.strip(lineOf(leg, atlas), old?.buffer ?? this.#gl.createBuffer());
+      this.#strips.set(leg, { ...strip, madeFrom });
     }
   }
 }

@@ -17,7 +17,7 @@ uniform mat3 mapFromSubmap, levelFromMap;
 uniform vec3 origin;
 uniform int coloring;
 uniform vec2 heights;
-uniform float hue;
+uniform float hue, faded;
 out vec3 albedo, facing;
 out float height;
 
@@ -36,6 +36,7 @@ void main() {
     : coloring == ${COLORINGS.indexOf("normal")} ? 0.55 + 0.42 * facing
     : coloring == ${COLORINGS.indexOf("submap")} ? 0.66 + 0.26 * cos(6.2832 * (hue + vec3(0.0, 0.33, 0.67)))
     : color;
+  albedo = mix(albedo, vec3(0.7 * dot(albedo, vec3(0.3, 0.59, 0.11))), faded);
 }`;
 
 const FRAGMENT = `
@@ -60,6 +61,8 @@ void main() {
 const LAMP = [-0.5, 0.5, Math.SQRT1_2];
 /** Steps by this share of the colour circle keep any few submaps in a row far apart. */
 const GOLDEN = 0.381966;
+/** How far submaps of earlier coordinate frames are faded to grey. */
+const FADED = 0.7;
 
 export class SurfaceLayer {
   /** @type {Map<Group, Upload>} */
@@ -82,11 +85,12 @@ export class SurfaceLayer {
     this.#keepOnly(new Set(groups.map(({ group }) => group)));
     this.#begin(scene, camera);
     for (const { group, submap, packed } of groups) {
-      const { mapFromSubmap, ordinal } = submap;
+      const { mapFromSubmap, ordinal, frame } = submap;
       if (!camera.sees(transform(mapFromSubmap, packed.centre), packed.radius)) continue;
       this.#bind(group, packed);
       const origin = sub(transform(mapFromSubmap, packed.origin), camera.eye.origin);
-      this.#program.set({ origin, mapFromSubmap: mapFromSubmap.axes.flat(), hue: (0.45 + ordinal * GOLDEN) % 1 });
+      const [hue, faded] = [(0.45 + ordinal * GOLDEN) % 1, frame === scene.atlas.presentFrame ? 0 : FADED];
+      this.#program.set({ origin, mapFromSubmap: mapFromSubmap.axes.flat(), hue, faded });
       gl.drawElements(gl.TRIANGLES, packed.indices.length, gl.UNSIGNED_INT, 0);
     }
   }
