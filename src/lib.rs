@@ -1,8 +1,8 @@
 //! Real-time dense mapping for robots with no GPU.
 //!
-//! Describe a sensor with a [`Calibration`], then give its [`DepthFrame`]s and [`StampedPose`]s either to a
-//! [`Mapper`] in your own process, or through a [`Client`] to a running `voxeld serve`. A client also follows the
-//! daemon's mesh into a [`MeshReplica`]. The `examples` folder shows both.
+//! Describe a sensor with a [`Calibration`], then give its [`DepthFrame`]s, [`StereoFrame`]s or [`Cloud`]s and its
+//! [`StampedPose`]s either to a [`Mapper`] in your own process, or through a [`Client`] to a running `voxeld serve`.
+//! A client also follows the daemon's mesh into a [`MeshReplica`]. The `examples` folder shows both.
 //!
 //! Lengths are in metres. Transforms are named `a_from_b`, and cameras use optical axes: x right, y down, z forward.
 
@@ -28,7 +28,10 @@ pub use api::{Client, ConnectOptions, FeedStream, MeshFollower, MeshReplica, Wat
 pub use cli::main as __main;
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result};
-pub use frame::{Calibration, DepthFrame, Image, Measurement, PixelFormat, Stamp, StampedPose};
+pub use frame::{
+    Calibration, Cloud, CloudLayout, DepthFrame, FieldType, Image, LaserScan, Measurement, PixelFormat, Stamp,
+    StampedPose, StereoFrame,
+};
 pub use geometry::{Camera, Lens, Pose};
 pub use mapper::Mapper;
 pub use mesh::Mesh;

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::budget::FrameBudget;
+use super::ingest::{Observation, PosedFrame};
 use super::ledger::Ticket;
 use super::meshing::Fused;
 use super::stage::{Barrier, Flow, Post, Reach, Stage};
-use super::{Shared, Work};
+use super::{DropReason, Shared, Work};
 use crate::atlas::{Break, MapWriter, PosedView};
 
 pub(super) struct Integration {
@@ -30,9 +31,17 @@ impl Integration {
 
 impl Stage for Integration {
     const NAME: &'static str = "integration";
-    type Item = (PosedView, Ticket);
+    type Item = (PosedFrame, Ticket);
 
-    fn take(&mut self, (mut frame, ticket): Self::Item, post: &Post) {
+    fn take(&mut self, (frame, ticket): Self::Item, post: &Post) {
+        let PosedFrame { sensor, stamp, odom_from_sensor, observation } = frame;
+        let mut frame = match observation {
+            Observation::View(view) => PosedView { sensor, stamp, odom_from_camera: odom_from_sensor, view },
+            Observation::Sweep(sweep) => {
+                let why = format!("this version does not fuse clouds, such as this one of {} points", sweep.x.len());
+                return ticket.drop_for(DropReason::Invalid, why);
+            }
+        };
         frame.view.color.take_if(|_| !self.budget.allows_color(ticket.is_live()));
         let (ended, time) = self.shared.timings.time(Work::Integrate, || {
             post.faults.strike();

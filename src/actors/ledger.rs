@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::{Pace, Warnings};
+use crate::frame::DroppedPoints;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum DropReason {
@@ -79,6 +80,7 @@ impl Display for FrameCounts {
 #[derive(Default)]
 pub(crate) struct Ledger {
     counts: Mutex<FrameCounts>,
+    pub dropped_points: Mutex<DroppedPoints>,
     pub warnings: Warnings,
 }
 

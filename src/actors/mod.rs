@@ -125,14 +125,14 @@ impl Pipeline {
                     .admit(request)
                     .drop_for(DropReason::Paused, "mapping is paused; `voxeld resume` ends that");
             }
-            Ok(Measurement::Depth(frame)) => {
+            Ok(frame) => {
                 let (ticket, room) = (feed.admit(request), Arc::clone(&self.room));
                 let place = match feed.pace {
                     Pace::Live => room.try_acquire_owned().ok(),
                     Pace::Lossless => room.acquire_owned().await.ok(),
                 };
                 match place {
-                    Some(place) => Input::Frame(frame, ticket, place),
+                    Some(place) => Input::Frame(frame.into(), ticket, place),
                     None if !self.takes_frames() => return drop(ticket),
                     None => return ticket.shed("ingest"),
                 }

@@ -10,7 +10,7 @@ use tonic::{Code, Status, Streaming};
 use super::hub::{Hub, Phase, stopping};
 use super::wire::{self, feed_request::Item, feed_response};
 use crate::actors::{Feed, Notice, Pace, Receipts};
-use crate::{Calibration, DepthFrame, Error, Result, StampedPose};
+use crate::{Calibration, Cloud, DepthFrame, Error, Result, StampedPose, StereoFrame};
 
 /// Reads the requests in a task of their own, so that a sender need not read the responses.
 pub(super) fn serve(
@@ -45,6 +45,9 @@ async fn read(hub: &Hub, feed: &mut Arc<Feed>, mut requests: Streaming<wire::Fee
             }
             // A faulty frame goes on to be counted.
             Some(Item::Depth(item)) => Ok(Some(DepthFrame::try_from(item).map(Into::into))),
+            Some(Item::Stereo(item)) => Ok(Some(StereoFrame::try_from(item).map(Into::into))),
+            Some(Item::Cloud(item)) => Ok(Some(Cloud::try_from(item).map(Into::into))),
+            Some(Item::Scan(item)) => Ok(Some(Cloud::try_from(item).map(Into::into))),
             None => Err(Error::input(
                 "item",
                 "is empty, or of a kind that this daemon does not know",

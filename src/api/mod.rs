@@ -6,6 +6,7 @@ mod access;
 mod client;
 mod connections;
 mod convert;
+mod convert_feed;
 mod dial;
 mod download;
 mod feed;

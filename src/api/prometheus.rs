@@ -13,6 +13,7 @@ pub(super) fn render(hub: &Hub) -> String {
     let (status, recorder) = (hub.pipeline.status(), &hub.pipeline.shared.timings.recorder);
     with_local_recorder(recorder, || {
         frames(&status);
+        points(hub);
         actors(&status);
         map(&status);
         clients(hub);
@@ -42,6 +43,14 @@ fn frames(Status { frames, .. }: &Status) {
             Some(Label::new("reason", reason)),
             dropped,
         );
+    }
+}
+
+fn points(hub: &Hub) {
+    let dropped = *hub.pipeline.shared.ledger.dropped_points.lock();
+    for (reason, points) in dropped.by_reason() {
+        let label = Some(Label::new("reason", reason));
+        count("voxeld_points_dropped_total", "Points that gave no surface, by reason.", label, points);
     }
 }
 

@@ -41,7 +41,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     let mapper = Mapper::new(&config)?;
     let (mut first, mut seconds, mut updates) = (None, 0.0, 0);
     for reading in Progress::new("timing").follow(recording.readings(), frames) {
-        let stamp = if let Ok(Measurement::Depth(frame)) = &reading { Some(frame.stamp) } else { None };
+        let stamp = reading.as_ref().ok().and_then(Measurement::frame).map(|frame| frame.stamp);
         mapper.push_reading(reading);
         let Some(stamp) = stamp else { continue };
         seconds = stamp.since(*first.get_or_insert(stamp)) * pace;

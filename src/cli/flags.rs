@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, ValueEnum};
 
 use crate::formats::{OpenOptions, Recording};
+use crate::frame::Modality;
 use crate::{Config, Error, Result};
 
 #[derive(Args)]
@@ -22,7 +23,7 @@ pub(super) struct Settings {
     /// The most resolution levels; 1 is uniform
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     levels: Option<String>,
-    /// Ignore readings beyond this depth
+    /// Ignore readings beyond this depth or range
     #[arg(long, value_name = "METRES", allow_negative_numbers = true)]
     max_range: Option<String>,
     /// Whether poses may be corrected; they are taken as given
@@ -33,11 +34,6 @@ pub(super) struct Settings {
 #[derive(Clone, Copy, ValueEnum)]
 enum Correct {
     Off,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Sensor {
-    Rgbd,
 }
 
 fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
@@ -54,8 +50,12 @@ impl Settings {
     pub fn load_over(&self, defaults: &[(&str, &str)]) -> Result<Config> {
         let defaults =
             defaults.iter().filter(|_| self.config.is_none()).map(|&(key, value)| (key.into(), value.into()));
-        let flags =
-            [("volume.voxel", &self.voxel), ("volume.levels", &self.levels), ("depth.max_range", &self.max_range)];
+        let flags = [
+            ("volume.voxel", &self.voxel),
+            ("volume.levels", &self.levels),
+            ("depth.max_range", &self.max_range),
+            ("lidar.max_range", &self.max_range),
+        ];
         let flags = flags.into_iter().filter_map(|(key, value)| Some((key.into(), value.clone()?)));
         Config::layered(self.config.as_deref(), &defaults.chain(self.set.clone()).chain(flags).collect::<Vec<_>>())
     }
@@ -64,15 +64,15 @@ impl Settings {
 #[derive(Args)]
 #[command(next_help_heading = "Recording")]
 pub(super) struct Source {
-    /// The recording's own poses, or a TUM or KITTI pose file for the depth camera
+    /// The recording's own poses, or a TUM or KITTI pose file for the sensor that is fused
     #[arg(long, value_name = "recorded|FILE")]
     poses: Option<PathBuf>,
     /// A calibration in place of the recording's own
     #[arg(long, value_name = "FILE")]
     calibration: Option<PathBuf>,
-    /// What is fused
-    #[arg(long, value_name = "KIND")]
-    sensor: Option<Sensor>,
+    /// What is fused; by default the first of rgbd, lidar and stereo that the recording has
+    #[arg(long, value_name = "rgbd|stereo|lidar")]
+    sensor: Option<Modality>,
 }
 
 impl Source {
@@ -85,7 +85,7 @@ impl Source {
             ));
         }
         let poses = self.poses.clone().filter(|poses| poses != Path::new("recorded"));
-        Ok(OpenOptions { poses, calibration: self.calibration.clone() })
+        Ok(OpenOptions { poses, calibration: self.calibration.clone(), sensor: self.sensor })
     }
 
     /// Opens a recording that is to be fused, and logs what is wrong with it.

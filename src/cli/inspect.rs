@@ -10,7 +10,7 @@ use crate::formats::inspect;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A recording, a calibration, a pose file, a mesh, or a folder that `voxeld map` wrote
+    /// A recording, a calibration, a pose file, a cloud, a mesh, or a folder that `voxeld map` wrote
     path: PathBuf,
     /// Print JSON
     #[arg(long)]

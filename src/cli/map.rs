@@ -11,7 +11,7 @@ use crate::{Config, Mapper, Result};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A TUM RGB-D, ICL-NUIM or 7-Scenes folder, or one that `voxeld simulate` wrote
+    /// A TUM RGB-D, ICL-NUIM, 7-Scenes, KITTI or EuRoC folder, one of PCD or PLY clouds, or one that `voxeld simulate` wrote
     input: PathBuf,
     /// The folder for the results
     #[arg(long, value_name = "DIR")]

@@ -12,7 +12,7 @@ pub(super) fn play(readings: impl Iterator<Item = Reading> + Send + 'static, spe
     std::thread::spawn(move || {
         let mut start = None;
         for reading in readings {
-            if let (Ok(Measurement::Depth(frame)), true) = (&reading, speed > 0.0) {
+            if let Some(frame) = reading.as_ref().ok().and_then(Measurement::frame).filter(|_| speed > 0.0) {
                 let (began, first) = *start.get_or_insert((Instant::now(), frame.stamp));
                 let due = Duration::try_from_secs_f64(frame.stamp.since(first) / speed).unwrap_or_default();
                 std::thread::sleep(due.saturating_sub(began.elapsed()));

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::Measurement;
 use crate::frame::Reading;
 
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
@@ -59,7 +58,7 @@ impl Progress {
     pub fn follow(self, readings: impl Iterator<Item = Reading>, total: usize) -> impl Iterator<Item = Reading> {
         let mut done = 0;
         readings.inspect(move |reading| {
-            done += usize::from(matches!(reading, Ok(Measurement::Depth(_)) | Err(_)));
+            done += usize::from(reading.as_ref().map_or(true, |measurement| measurement.frame().is_some()));
             self.show(done, total);
         })
     }

@@ -31,6 +31,9 @@ pub(super) const KEYS: &[Key] = keys! {
     "depth.scale" => depth.scale = depth_scale();
     "depth.fill_holes" => depth.fill_holes = count(0, 8);
     "depth.color" => depth.color = switch();
+    "lidar.min_range" => lidar.min_range = LENGTH.read("0m", "1km");
+    "lidar.max_range" => lidar.max_range = LENGTH.read("1cm", "1km");
+    "robot.body" => robot.body = body_box();
     "submap.travel" => submap.travel = LENGTH.read("1cm", "1km");
     "submap.frames" => submap.frames = count(1, 1_000_000);
     "submap.jump" => submap.jump = LENGTH.read("1cm", "1km");
@@ -65,12 +68,30 @@ fn depth_scale(text: &str) -> Result<Option<f64>, Fault> {
     LENGTH.read(text, "1um", "1m").map(Some).map_err(|fault| Fault { mend: mend.into(), ..fault })
 }
 
+/// Six lengths, in whatever brackets and quotes a TOML array or a shell leaves round them.
+fn body_box(text: &str) -> Result<Option<[[f64; 3]; 2]>, Fault> {
+    if text.eq_ignore_ascii_case("none") {
+        return Ok(None);
+    }
+    let mend = r#"give "none", or the least and the greatest x, y and z: [[-0.4, -0.3, 0], [0.4, 0.3, "50cm"]]"#;
+    let fault = |problem| Fault { problem, mend: mend.into() };
+    let bare: String = text.lines().filter_map(|line| line.split('#').next()).collect();
+    let bare = bare.replace(['[', ']', '"', '\''], "");
+    let parts = bare.split(',').map(str::trim).filter(|part| !part.is_empty());
+    let lengths: Result<Vec<_>, _> = parts.map(|part| LENGTH.read(part, "-100m", "100m")).collect();
+    match *lengths.map_err(|refusal| fault(refusal.problem))? {
+        [a, b, c, x, y, z] if a < x && b < y && c < z => Ok(Some([[a, b, c], [x, y, z]])),
+        [_, _, _, _, _, _] => Err(fault("the first corner is not below the second on every axis".into())),
+        ref other => Err(fault(format!("has {} lengths, not 6", other.len()))),
+    }
+}
+
 /// The key of this name, or an error that offers the likeliest one.
 pub(super) fn find(name: &str) -> Result<&'static Key, Error> {
     KEYS.iter().find(|key| key.name == name).ok_or_else(|| {
         let (section, field) = parts(name);
         let names = || KEYS.iter().map(|key| key.name);
-        let siblings = || names().filter(|known| parts(known).0 == section);
+        let siblings = || names().filter(|known| parts(known).0.eq_ignore_ascii_case(section));
         let by_field = |known: &'static str| (parts(known).1, known);
         let guess = (names().find(|known| parts(known).1 == field))
             .or_else(|| nearest(field, siblings().map(by_field)))

@@ -24,6 +24,8 @@ const DEFAULTS: &str = include_str!("../../config/default.toml");
 pub struct Config {
     pub(crate) volume: VolumeSettings,
     pub(crate) depth: DepthSettings,
+    pub(crate) lidar: LidarSettings,
+    pub(crate) robot: RobotSettings,
     pub(crate) submap: SubmapSettings,
     pub(crate) poses: PoseSettings,
     pub(crate) live: LiveSettings,
@@ -55,6 +57,20 @@ pub(crate) struct DepthSettings {
     pub fill_holes: u32,
     /// Whether colour is fused.
     pub color: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct LidarSettings {
+    /// In metres.
+    pub min_range: f64,
+    /// In metres.
+    pub max_range: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct RobotSettings {
+    /// The least and the greatest corner of a box round the robot, in metres in the body's frame.
+    pub body: Option<[[f64; 3]; 2]>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -110,6 +126,8 @@ impl Default for Config {
         let blank = Self {
             volume: Default::default(),
             depth: Default::default(),
+            lidar: Default::default(),
+            robot: Default::default(),
             submap: Default::default(),
             poses: Default::default(),
             live: Default::default(),

@@ -35,7 +35,8 @@ pub(super) struct Rule {
 pub(super) const RULES: &[Rule] = &[
     Rule { keys: ["volume.levels", "depth.max_range"], apply: levels },
     Rule { keys: ["volume.band", "volume.voxel"], apply: band },
-    Rule { keys: ["depth.max_range", "depth.min_range"], apply: range },
+    Rule { keys: ["depth.max_range", "depth.min_range"], apply: depth_range },
+    Rule { keys: ["lidar.max_range", "lidar.min_range"], apply: lidar_range },
 ];
 
 /// Level 0 takes depths below 2 m, and level L those from 2^L m.
@@ -70,13 +71,24 @@ fn band(config: &mut Config) -> Result<(), Fault> {
     Err(Fault { problem, mend: format!(r#"give 1 to {MAX_BAND_VOXELS} voxels, such as "4 voxels""#) })
 }
 
-fn range(config: &mut Config) -> Result<(), Fault> {
-    let (min, max) = (config.depth.min_range, config.depth.max_range);
+fn depth_range(config: &mut Config) -> Result<(), Fault> {
+    range("depth", config.depth.min_range, config.depth.max_range)
+}
+
+fn lidar_range(config: &mut Config) -> Result<(), Fault> {
+    // `--max-range` sets both, and a camera's short range is not to be refused for a laser that may not be there.
+    if config.lidar.max_range == config.depth.max_range {
+        return Ok(());
+    }
+    range("lidar", config.lidar.min_range, config.lidar.max_range)
+}
+
+fn range(section: &str, min: f64, max: f64) -> Result<(), Fault> {
     if max > min {
         return Ok(());
     }
     Err(Fault {
-        problem: format!("{max} m is not above depth.min_range, which is {min} m"),
+        problem: format!("{max} m is not above {section}.min_range, which is {min} m"),
         mend: "raise the one or lower the other".into(),
     })
 }

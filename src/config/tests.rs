@@ -49,6 +49,15 @@ fn a_value_means_the_same_however_it_is_spelt() {
 }
 
 #[test]
+fn the_body_is_a_toml_array_or_a_typed_list() {
+    let file =
+        Config::from_toml("[robot]\nbody = [\n  [-0.4, '-30 cm', 0], # rear, right\n  [1, 0.3, 0.5],\n]").unwrap();
+    assert_eq!(file.robot.body, Some([[-0.4, -0.3, 0.0], [1.0, 0.3, 0.5]]));
+    assert_eq!(with(&[("robot.body", "-40cm,-0.3,0,1m,0.3,0.5")]).unwrap(), file);
+    assert!(with(&[("depth.max_range", "0.8"), ("lidar.max_range", "0.8")]).is_ok());
+}
+
+#[test]
 fn bad_values_are_refused_with_key_and_mend() {
     for (key, value, expected) in [
         ("poses.wait", "500", "500 has no unit; give a time from \"0s\" to \"1min\""),
@@ -65,6 +74,10 @@ fn bad_values_are_refused_with_key_and_mend() {
         ("depth.fill_holes", "9", "from 0 to 8"),
         ("depth.max_range", "201m", "out of range"),
         ("depth.max_range", "10cm", "not above depth.min_range"),
+        ("lidar.max_range", "50cm", "not above lidar.min_range"),
+        ("robot.body", "1, 1, 1", "has 3 lengths, not 6"),
+        ("robot.body", "-1, 1, -1, 1, -1, 1", "not below the second"),
+        ("robot.body", "-400, -300, 0, 400, 300, 500", "means metres and is out of range"),
         ("depth.color", "red", "give true or false"),
         ("poses.wait", "-1s", "out of range"),
     ] {

@@ -6,6 +6,7 @@
 
 mod atomic;
 mod calibration;
+mod cloud;
 mod inspect;
 mod ply;
 mod png;
@@ -14,6 +15,7 @@ mod recording;
 mod table;
 
 pub(crate) use atomic::write_atomically;
+pub(crate) use calibration::calibration_to_toml;
 pub(crate) use inspect::inspect;
 pub(crate) use png::{encode_color_png, encode_depth_png};
 pub(crate) use poses::write_trajectory;

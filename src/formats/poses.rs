@@ -103,7 +103,7 @@ fn column_order(header: &str) -> Option<[usize; TUM_COLUMNS]> {
 }
 
 /// From at least twelve values, row by row.
-fn matrix_pose(values: &[f64]) -> Result<Pose> {
+pub(super) fn matrix_pose(values: &[f64]) -> Result<Pose> {
     Pose::from_rows(std::array::from_fn(|row| std::array::from_fn(|column| values[4 * row + column])))
 }
 

@@ -2,18 +2,27 @@
 //!
 //! Nothing here reads a file or a socket. Sizes are checked before memory is taken, and no input causes a panic.
 
+mod body;
 mod calibration;
+mod cloud;
 mod decode;
 mod depth;
 mod image;
 mod stamp;
+mod stereo;
+mod sweep;
 
+pub(crate) use body::{BodyBox, BodyMask};
 pub use calibration::Calibration;
-pub(crate) use calibration::check_sensor_name;
+pub(crate) use calibration::{DepthRig, Modality, SensorKind, StereoRig, check_sensor_name};
+pub use cloud::{Cloud, CloudLayout, FieldType, LaserScan};
+pub(crate) use cloud::{CloudContent, Field, OFFSET_TIME, Points, check_count};
 pub(crate) use decode::{ColorImage, DepthImage, DepthPixels};
 pub(crate) use image::RawLayout;
 pub use image::{Image, PixelFormat};
 pub use stamp::Stamp;
+pub use stereo::StereoFrame;
+pub(crate) use sweep::{DroppedPoints, Sweep, SweepMotion};
 
 use crate::{Error, Pose};
 
@@ -54,14 +63,14 @@ pub struct StampedPose {
 }
 
 impl StampedPose {
-    /// The pose of the robot's body. It places every sensor through [`Calibration::with_body_from_depth`].
+    /// The pose of the robot's body. It places every sensor through [`Calibration::with_body_from_sensor`].
     pub fn of_body(stamp: Stamp, odom_from_body: Pose) -> Self {
         Self::of_sensor("", stamp, odom_from_body)
     }
 
-    /// The pose of one sensor's depth camera, in optical axes. That sensor then ignores the body's poses.
-    pub fn of_sensor(sensor: impl Into<String>, stamp: Stamp, odom_from_depth: Pose) -> Self {
-        Self { sensor: sensor.into(), stamp, pose: odom_from_depth }
+    /// The pose of one sensor's frame, as its [`Calibration`] defines it. That sensor then ignores the body's poses.
+    pub fn of_sensor(sensor: impl Into<String>, stamp: Stamp, odom_from_sensor: Pose) -> Self {
+        Self { sensor: sensor.into(), stamp, pose: odom_from_sensor }
     }
 }
 
@@ -75,6 +84,32 @@ pub enum Measurement {
     Pose(StampedPose),
     /// Fused once its pose is known.
     Depth(DepthFrame),
+    /// Matched, and fused once its pose is known.
+    Stereo(StereoFrame),
+    /// Fused once the poses of its whole sweep are known.
+    Cloud(Cloud),
+}
+
+/// What every kind of frame has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct FrameInfo<'a> {
+    pub sensor: &'a str,
+    pub stamp: Stamp,
+    /// What its images or points hold, undecoded.
+    pub bytes: usize,
+}
+
+impl Measurement {
+    /// `None` unless this is a frame: something that is fused, and counted.
+    pub(crate) fn frame(&self) -> Option<FrameInfo<'_>> {
+        let (sensor, stamp, bytes) = match self {
+            Self::Calibration(_) | Self::Pose(_) => return None,
+            Self::Depth(frame) => (&frame.sensor, frame.stamp, frame.bytes()),
+            Self::Stereo(frame) => (&frame.sensor, frame.stamp, frame.bytes()),
+            Self::Cloud(cloud) => (&cloud.sensor, cloud.stamp, cloud.bytes()),
+        };
+        Some(FrameInfo { sensor, stamp, bytes })
+    }
 }
 
 impl From<Calibration> for Measurement {
@@ -94,6 +129,21 @@ impl From<DepthFrame> for Measurement {
         Self::Depth(frame)
     }
 }
+
+impl From<StereoFrame> for Measurement {
+    fn from(frame: StereoFrame) -> Self {
+        Self::Stereo(frame)
+    }
+}
+
+impl From<Cloud> for Measurement {
+    fn from(cloud: Cloud) -> Self {
+        Self::Cloud(cloud)
+    }
+}
+
+/// Something that looks wrong in a frame that can still be used, under the name of its kind.
+pub(crate) type Doubt = (&'static str, Error);
 
 /// What a recording or a simulation yields. An error stands for one frame that could not be read.
 pub(crate) type Reading = Result<Measurement, Error>;

@@ -25,6 +25,11 @@ impl Stamp {
         self.0
     }
 
+    /// This many seconds later.
+    pub(crate) fn after(self, seconds: f64) -> Self {
+        Self(self.0.saturating_add(Self::from_seconds(seconds).0))
+    }
+
     /// The seconds from `earlier` to this; negative if this comes first.
     pub(crate) fn since(self, earlier: Self) -> f64 {
         (i128::from(self.0) - i128::from(earlier.0)) as f64 / 1e9

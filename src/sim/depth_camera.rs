@@ -46,9 +46,11 @@ impl DepthCamera {
     }
 
     pub fn calibration(&self) -> Calibration {
-        let calibration = Calibration::new(SENSOR, self.depth.camera).expect("the sensor's name is plain");
+        let calibration = Calibration::depth_camera(SENSOR, self.depth.camera).expect("the sensor's name is plain");
         match &self.color {
-            Some((color, color_from_depth)) => calibration.with_color(color.camera, *color_from_depth),
+            Some((color, color_from_depth)) => {
+                calibration.with_color(color.camera, *color_from_depth).expect("it is a depth camera")
+            }
             None => calibration,
         }
     }

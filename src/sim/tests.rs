@@ -25,7 +25,7 @@ fn points(camera: Camera, pose: Pose, depth: impl IntoIterator<Item = u16>) -> V
 fn frame_points(simulation: &Simulation, index: usize) -> Vec<[f64; 3]> {
     let (pose, frame) = simulation.frame(index);
     let depth = frame.depth.data.as_chunks().0.iter().copied().map(u16::from_le_bytes);
-    points(simulation.calibration().depth, pose, depth)
+    points(simulation.calibration().as_depth().depth, pose, depth)
 }
 
 fn all_points(name: &str, frames: usize) -> Vec<[f64; 3]> {
@@ -190,7 +190,7 @@ fn a_colour_camera_sees_from_its_own_place_and_a_range_limits_depth() {
     assert_eq!(centre(&registered), (12_000, [200, 0, 0]));
     assert_eq!(centre(&apart), (12_000, [0, 0, 200]));
     assert_eq!(centre(&registered.with_range(11.0)), (0, [0; 3]));
-    assert!(apart.calibration().color.is_some());
+    assert!(apart.calibration().as_depth().color.is_some());
 }
 
 #[test]

@@ -1,7 +1,12 @@
 //! The ingest actor: pairs each frame with its calibration and pose, checks it and decodes it.
+//!
+//! Each sensor's frames leave in the order of their stamps, and no sensor waits for another.
 
 mod clock;
+mod prepare;
 mod sensor;
+#[cfg(test)]
+mod tests;
 mod track;
 
 use std::collections::{HashMap, VecDeque};
@@ -11,14 +16,16 @@ use std::time::{Duration, Instant};
 use tokio::sync::OwnedSemaphorePermit;
 
 use self::clock::{Clock, Order};
-use self::sensor::{Sensor, prepare_view};
+use self::prepare::{Content, Remarks};
+use self::sensor::Sensor;
 use self::track::Track;
 use super::budget::FrameBudget;
 use super::ledger::{Origin, Ticket};
 use super::stage::{Barrier, Flow, Post, Reach, Stage};
 use super::{DropReason, Shared, Work};
-use crate::atlas::PosedView;
-use crate::{Calibration, DepthFrame, Error, Pose, StampedPose};
+use crate::frame::{FrameInfo, Sweep, SweepMotion};
+use crate::volume::View;
+use crate::{Calibration, Error, Measurement, Pose, Stamp, StampedPose};
 
 /// The most sensors, and the most names that poses come under.
 const MAX_SENSORS: usize = 64;
@@ -31,21 +38,53 @@ const PATROL: Duration = Duration::from_millis(20);
 pub(super) enum Input {
     Calibration(Box<Calibration>, Origin),
     Pose(StampedPose, Origin),
-    Frame(DepthFrame, Ticket, OwnedSemaphorePermit),
+    Frame(Box<Measurement>, Ticket, OwnedSemaphorePermit),
+}
+
+/// A frame that is ready to fuse.
+#[derive(Clone)]
+pub(crate) struct PosedFrame {
+    pub sensor: Arc<str>,
+    pub stamp: Stamp,
+    /// At the stamp.
+    pub odom_from_sensor: Pose,
+    pub observation: Observation,
+}
+
+/// What a sensor saw, in its own frame.
+#[derive(Clone)]
+#[expect(clippy::large_enum_variant, reason = "it is moved a few times a frame")]
+pub(crate) enum Observation {
+    View(View),
+    Sweep(Sweep),
+}
+
+/// Where a sensor was for one frame.
+struct Placement {
+    odom_from_sensor: Pose,
+    body_from_sensor: Pose,
+    motion: SweepMotion,
 }
 
 struct Waiting {
-    frame: DepthFrame,
+    sensor: Arc<str>,
+    stamp: Stamp,
+    /// The seconds from the stamp to the first and the last beam, for a cloud whose points have times.
+    sweep: Option<(f32, f32)>,
+    content: Content,
+    bytes: usize,
     ticket: Ticket,
-    /// The one in force when the frame came.
-    calibration: Arc<Calibration>,
+    /// As it was when the frame came.
+    body_from_sensor: Pose,
+    /// It waits no longer, and makes do with the poses that there are.
+    overdue: bool,
     /// Its stamp went back. The next frames tell whether it is late or the clock has jumped.
     behind: bool,
 }
 
 impl Waiting {
     fn give_up(self) {
-        let DepthFrame { sensor, stamp, .. } = &self.frame;
+        let (sensor, stamp) = (&self.sensor, self.stamp);
         if self.behind {
             let problem = format_args!("{sensor} at {stamp} s is no newer than its frame before");
             self.ticket
@@ -65,11 +104,11 @@ pub(super) struct Ingest {
     tracks: HashMap<String, Track>,
     waiting: VecDeque<Waiting>,
     budget: FrameBudget,
-    integration: flume::Sender<Flow<(PosedView, Ticket)>>,
+    integration: flume::Sender<Flow<(PosedFrame, Ticket)>>,
 }
 
 impl Ingest {
-    pub fn new(shared: &Arc<Shared>, integration: flume::Sender<Flow<(PosedView, Ticket)>>) -> Self {
+    pub fn new(shared: &Arc<Shared>, integration: flume::Sender<Flow<(PosedFrame, Ticket)>>) -> Self {
         let (sensors, tracks, waiting) = Default::default();
         let budget = FrameBudget::new(shared.config.live.ingest_budget);
         Self { shared: Arc::clone(shared), sensors, tracks, waiting, budget, integration }
@@ -77,12 +116,10 @@ impl Ingest {
 
     fn calibrate(&mut self, calibration: Calibration, origin: &Origin) {
         if has_room(&self.sensors, &calibration.sensor, origin) {
-            let camera = &calibration.depth;
-            let span = |pixels: u32, focal: f64| 2.0 * (f64::from(pixels) / 2.0 / focal.abs()).atan();
-            let spans = [span(camera.width, camera.fx), span(camera.height, camera.fy)];
-            self.shared.sensors.lock().insert(calibration.sensor.clone(), spans);
-            let clock = self.sensors.remove(&calibration.sensor).map(|(_, clock)| clock).unwrap_or_default();
-            self.sensors.insert(calibration.sensor.clone(), (Sensor::new(calibration), clock));
+            let (name, sensor) = (calibration.sensor.clone(), Sensor::new(calibration));
+            self.shared.sensors.lock().insert(name.clone(), sensor.spans());
+            let clock = self.sensors.remove(&name).map(|(_, clock)| clock).unwrap_or_default();
+            self.sensors.insert(name, (sensor, clock));
         }
     }
 
@@ -92,16 +129,30 @@ impl Ingest {
         }
     }
 
-    fn add_frame(&mut self, frame: DepthFrame, ticket: Ticket) {
-        let Some((sensor, clock)) = self.sensors.get_mut(&frame.sensor) else {
-            let problem = format_args!("{:?} has no calibration", frame.sensor);
+    fn add_frame(&mut self, frame: Measurement, ticket: Ticket, post: &Post) {
+        let FrameInfo { sensor, stamp, bytes } = frame.frame().expect("only frames get a ticket");
+        let Some((Sensor { name, calibration, .. }, clock)) = self.sensors.get_mut(sensor) else {
+            let problem = format_args!("{sensor:?} has no calibration");
             return ticket.drop_for(
                 DropReason::NoCalibration,
                 Error::input("sensor", problem, "send it before the first frame"),
             );
         };
-        let (calibration, order) = (Arc::clone(&sensor.calibration), clock.order(frame.stamp));
-        let own = |other: &Waiting| other.frame.sensor == frame.sensor;
+        let content = if matches!(frame, Measurement::Cloud(_)) {
+            let (content, time) = self.shared.timings.time(Work::Decode, || Content::of(frame, calibration));
+            post.vitals.worked(time, false);
+            content
+        } else {
+            Content::of(frame, calibration)
+        };
+        let content = match content {
+            Ok(content) => content,
+            Err((reason, error)) => return ticket.drop_for(reason, error),
+        };
+        let sweep = if let Content::Cloud(points) = &content { points.sweep() } else { None };
+
+        let (sensor, body_from_sensor, order) = (Arc::clone(name), calibration.body_from_sensor, clock.order(stamp));
+        let own = |other: &Waiting| other.sensor == sensor;
         match order {
             Order::Ahead | Order::FirstBehind => self.give_up(|other| own(other) && other.behind),
             Order::Same | Order::StillBehind => {}
@@ -110,7 +161,9 @@ impl Ingest {
                 self.waiting.iter_mut().filter(|other| own(other)).for_each(|other| other.behind = false);
             }
         }
-        let waiting = Waiting { frame, ticket, calibration, behind: !matches!(order, Order::Ahead | Order::Jumped) };
+        let behind = !matches!(order, Order::Ahead | Order::Jumped);
+        let waiting =
+            Waiting { sensor, stamp, sweep, content, bytes, ticket, body_from_sensor, overdue: false, behind };
         if order == Order::Same { waiting.give_up() } else { self.waiting.push_back(waiting) }
     }
 
@@ -120,15 +173,21 @@ impl Ingest {
         }
     }
 
-    /// Drops frames that have waited too long by `now`, and the oldest if too many wait.
-    fn expire(&mut self, now: Instant) {
+    /// Passes on what has its pose. The frames that are `overdue` go now or never.
+    fn stop_waiting(&mut self, post: &Post, overdue: impl Fn(&Waiting) -> bool) {
+        self.waiting.iter_mut().for_each(|waiting| waiting.overdue = overdue(waiting));
+        self.release(post);
+        self.give_up(|waiting| waiting.overdue);
+    }
+
+    /// Passes on what has its pose, and drops frames that have waited too long by `now`, and the oldest if too many wait.
+    fn expire(&mut self, now: Instant, post: &Post) {
         let wait = self.shared.config.poses.wait;
-        self.give_up(|Waiting { ticket, .. }| {
+        self.stop_waiting(post, |Waiting { ticket, .. }| {
             let since = if ticket.is_live() { Some(&ticket.origin.arrived) } else { ticket.origin.feed.ended.get() };
             since.is_some_and(|&since| now > since + wait)
         });
-        let bytes =
-            |waiting: &VecDeque<Waiting>| waiting.iter().skip(1).map(|waiting| waiting.frame.bytes()).sum::<usize>();
+        let bytes = |waiting: &VecDeque<Waiting>| waiting.iter().skip(1).map(|waiting| waiting.bytes).sum::<usize>();
         while self.waiting.len() > MAX_WAITING_FRAMES || bytes(&self.waiting) > MAX_WAITING_BYTES {
             self.waiting.pop_front().into_iter().for_each(Waiting::give_up);
         }
@@ -136,46 +195,67 @@ impl Ingest {
 
     /// Passes on each frame whose pose is known. Its sensor's frames before it have then missed theirs.
     fn release(&mut self, post: &Post) {
-        while let Some((at, pose)) = (0..self.waiting.len()).find_map(|at| Some((at, self.claim_pose(at)?))) {
+        while let Some((at, placement)) = (0..self.waiting.len()).find_map(|at| Some((at, self.place(at)?))) {
             let ready = self.waiting.remove(at).expect("it was just found there");
-            self.give_up(|other| {
-                other.frame.sensor == ready.frame.sensor && !other.behind && other.frame.stamp < ready.frame.stamp
-            });
-            self.decode(ready, pose, post);
+            self.give_up(|other| other.sensor == ready.sensor && !other.behind && other.stamp < ready.stamp);
+            self.decode(ready, &placement, post);
         }
     }
 
-    /// `odom_from_camera` for a waiting frame, if it is known.
-    fn claim_pose(&mut self, at: usize) -> Option<Pose> {
-        let Waiting { frame, calibration, .. } = self.waiting.get(at).filter(|waiting| !waiting.behind)?;
-        match self.tracks.get_mut(&frame.sensor) {
-            Some(track) => track.claim(frame.stamp, &self.shared.config),
-            None => {
-                Some(self.tracks.get_mut("")?.claim(frame.stamp, &self.shared.config)? * calibration.body_from_depth)
-            }
+    /// Where a waiting frame was taken, if that is known.
+    fn place(&mut self, at: usize) -> Option<Placement> {
+        let waiting = self.waiting.get(at).filter(|waiting| !waiting.behind)?;
+        let Waiting { stamp, body_from_sensor, .. } = *waiting;
+        let (track, tracked_from_sensor) = match self.tracks.get_mut(&*waiting.sensor) {
+            Some(track) => (track, Pose::identity()),
+            None => (self.tracks.get_mut("")?, body_from_sensor),
+        };
+        let (first, last) = waiting.sweep.map_or((0.0, 0.0), |(first, last)| (first.min(0.0), last.max(0.0)));
+        if !waiting.overdue && !track.reaches(stamp.after(last.into())) {
+            return None;
         }
+        // A sweep may hang over an end of the poses, but not lie wholly beyond it.
+        let pose_at = |seconds: f64| {
+            Some(track.near(stamp.after(seconds), (last - first).into(), &self.shared.config)? * tracked_from_sensor)
+        };
+        let odom_from_sensor = pose_at(0.0)?;
+        let motion = match waiting.sweep {
+            Some(sweep) => SweepMotion::sample(sweep, |seconds| Some(odom_from_sensor.inverse() * pose_at(seconds)?))?,
+            None => SweepMotion::still(),
+        };
+        track.forget_long_before(stamp);
+        Some(Placement { odom_from_sensor, body_from_sensor, motion })
     }
 
-    fn decode(&mut self, Waiting { mut frame, ticket, calibration, .. }: Waiting, odom_from_camera: Pose, post: &Post) {
+    fn decode(
+        &mut self,
+        Waiting { sensor: name, stamp, content, ticket, .. }: Waiting,
+        placement: &Placement,
+        post: &Post,
+    ) {
         let live = ticket.is_live();
         if live && self.integration.is_full() {
             return ticket.shed("integration");
         }
-        frame.color.take_if(|_| !self.budget.allows_color(live));
-        let (view, time) = self.shared.timings.time(Work::Decode, || {
+        let (sensor, _) = self.sensors.get_mut(&*name).expect("sensors are never forgotten");
+        let (config, mut remarks) = (&self.shared.config, Remarks::default());
+        // A cloud's colours are decoded by now, so leaving them out would save nothing.
+        let with_color = config.depth.color && (matches!(content, Content::Cloud(_)) || self.budget.allows_color(live));
+        let (observation, time) = self.shared.timings.time(Work::Decode, || {
             post.faults.strike();
-            prepare_view(&frame, &calibration, &self.shared.config.depth)
+            content.prepare(sensor, placement, config, with_color, &mut remarks)
         });
         post.vitals.worked(time, self.budget.spend(time, live));
-        let place = format_args!("{} at {} s", frame.sensor, frame.stamp);
-        match view {
+        *self.shared.ledger.dropped_points.lock() += remarks.dropped;
+        let place = format!("{name} at {stamp} s");
+        match observation {
             Err((reason, error)) => ticket.drop_for(reason, error.within(place)),
-            Ok((view, doubts)) => {
-                let (sensor, _) = self.sensors.get_mut(&frame.sensor).expect("sensors are never forgotten");
-                for (kind, doubt) in doubts.into_iter().filter(|(kind, _)| sensor.is_news(kind)) {
-                    ticket.origin.warn(kind, doubt.within(place));
+            Ok(observation) => {
+                for (kind, doubt) in remarks.doubts.into_iter().filter(|(kind, _)| sensor.is_news(kind)) {
+                    ticket.origin.warn(kind, doubt.within(&place));
                 }
-                let frame = PosedView { sensor: Arc::clone(&sensor.name), stamp: frame.stamp, odom_from_camera, view };
+                let frame =
+                    PosedFrame { sensor: name, stamp, odom_from_sensor: placement.odom_from_sensor, observation };
                 post.send(&self.integration, Flow::Item((frame, ticket)));
             }
         }
@@ -203,15 +283,13 @@ impl Stage for Ingest {
         match input {
             Input::Calibration(calibration, origin) => self.calibrate(*calibration, &origin),
             Input::Pose(pose, origin) => self.add_pose(pose, &origin),
-            Input::Frame(frame, ticket, _place) => self.add_frame(frame, ticket),
+            Input::Frame(frame, ticket, _place) => self.add_frame(*frame, ticket, post),
         }
-        self.release(post);
-        self.expire(now);
+        self.expire(now, post);
     }
 
     fn pass(&mut self, barrier: Barrier, post: &Post) {
-        self.release(post);
-        self.give_up(|_| barrier.reach == Reach::End);
+        self.stop_waiting(post, |_| barrier.reach == Reach::End);
         post.send(&self.integration, Flow::Barrier(barrier));
     }
 
@@ -220,7 +298,6 @@ impl Stage for Ingest {
     }
 
     fn wake(&mut self, post: &Post) {
-        self.release(post);
-        self.expire(Instant::now());
+        self.expire(Instant::now(), post);
     }
 }

@@ -6,14 +6,32 @@ mod own;
 
 use std::path::Path;
 
-pub(super) use own::{EXAMPLE, lens_name, to_toml};
+pub(crate) use own::calibration_to_toml;
+pub(super) use own::{EXAMPLE, STEREO_EXAMPLE, lens_name};
 
 use super::table::{Row, Table};
-use crate::{Camera, Error, Pose, Result};
+use crate::frame::{Modality, SensorKind, StereoRig};
+use crate::{Calibration, Camera, Error, Pose, Result};
 
 /// What a file, or a data set's publication, says of a sensor.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct CalibrationFile {
+    pub sensor: Described,
+    pub body_from_sensor: Option<Pose>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Described {
+    Depth(DepthFile),
+    Stereo(StereoRig),
+    Lidar {
+        /// Its clouds have the sensor's motion taken out already.
+        deskewed: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct DepthFile {
     pub depth: Intrinsics,
     pub units_per_metre: Option<f64>,
     /// The colour camera and `color_from_depth`.
@@ -27,9 +45,37 @@ pub(super) enum Intrinsics {
     Matrix([f64; 4]),
 }
 
+impl From<&Calibration> for CalibrationFile {
+    fn from(calibration: &Calibration) -> Self {
+        let sensor = match calibration.kind {
+            SensorKind::Depth(rig) => Described::Depth(DepthFile {
+                depth: Intrinsics::Camera(rig.depth),
+                units_per_metre: rig.depth_scale.map(f64::recip),
+                color: rig.color,
+            }),
+            SensorKind::Stereo(rig) => Described::Stereo(rig),
+            SensorKind::Lidar => Described::Lidar { deskewed: false },
+        };
+        Self { sensor, body_from_sensor: Some(calibration.body_from_sensor).filter(|&pose| pose != Pose::identity()) }
+    }
+}
+
 impl CalibrationFile {
     pub(super) fn of(depth: Intrinsics) -> Self {
-        Self { depth, units_per_metre: None, color: None }
+        let sensor = Described::Depth(DepthFile { depth, units_per_metre: None, color: None });
+        Self { sensor, body_from_sensor: None }
+    }
+
+    pub(super) fn lidar(body_from_sensor: Option<Pose>) -> Self {
+        Self { sensor: Described::Lidar { deskewed: false }, body_from_sensor }
+    }
+
+    pub(super) fn modality(&self) -> Modality {
+        match self.sensor {
+            Described::Depth(_) => Modality::Rgbd,
+            Described::Stereo(_) => Modality::Stereo,
+            Described::Lidar { .. } => Modality::Lidar,
+        }
     }
 
     pub(super) fn read(path: &Path) -> Result<Self> {
@@ -62,7 +108,8 @@ fn is_toml(table: &Table) -> bool {
     let is_key = |key: &str| key.trim().chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
     // Spreadsheets start a file with `sep=;`.
     let assigns = |line: &str| line.split_once('=').is_some_and(|(key, _)| is_key(key) && key != "sep");
-    statements(table).any(|line| line.starts_with("[depth") || assigns(line))
+    statements(table)
+        .any(|line| ["[depth", "[left", "[lidar"].iter().any(|name| line.starts_with(name)) || assigns(line))
 }
 
 /// YAML, JSON, XML or KITTI's `key: values`.
@@ -98,20 +145,30 @@ mod tests {
     #[test]
     fn the_example_and_a_matrix_give_their_values() {
         let camera = Camera::new(640, 480, [525.0, 525.0, 319.5, 239.5], Lens::Pinhole).unwrap();
-        let file = read(EXAMPLE).unwrap();
-        assert_eq!((file.depth, file.units_per_metre, file.color), (Intrinsics::Camera(camera), Some(5000.0), None));
+        let expected = DepthFile { depth: Intrinsics::Camera(camera), units_per_metre: Some(5000.0), color: None };
+        assert_eq!(read(EXAMPLE).unwrap().sensor, Described::Depth(expected));
+        assert!(matches!(read(STEREO_EXAMPLE).unwrap().sensor, Described::Stereo(rig) if rig.baseline() == 0.12));
+        assert_eq!(read("[lidar]\ndeskewed = true").unwrap().sensor, Described::Lidar { deskewed: true });
         let matrix = read("# K\r\n5.1e2, 0, 320\r\n0, -500, 240\r\n0, 0, 1\r\n").unwrap();
-        assert_eq!(matrix.depth, Intrinsics::Matrix([510.0, -500.0, 320.0, 240.0]));
+        assert_eq!(matrix, CalibrationFile::of(Intrinsics::Matrix([510.0, -500.0, 320.0, 240.0])));
     }
 
     #[test]
-    fn lenses_and_the_colour_camera_survive_writing() {
+    fn every_kind_of_sensor_survives_writing() {
         let camera = |lens: Result<Lens>| Camera::new(64, 48, [50.1, 50.2, 31.0, 24.5], lens.unwrap()).unwrap();
         let depth = camera(Lens::radial_tangential(&[-0.1, 0.01, 1e-7, 0.0, 0.002]));
-        let color_from_depth = Pose::new([0.025, 0.0, 0.0], [0.0, 0.6, 0.0, 0.8]).unwrap();
-        let color = Some((camera(Lens::equidistant(&[0.0])), color_from_depth));
-        let expected = CalibrationFile { depth: Intrinsics::Camera(depth), units_per_metre: Some(4000.0), color };
-        assert_eq!(read(&to_toml(&depth, 4000.0, color)).unwrap(), expected);
+        let pose = Pose::new([-0.025, 0.0, 0.0], [0.6, 0.0, 0.0, 0.8]).unwrap();
+        let other = camera(Lens::equidistant(&[0.0]));
+        let rgbd = Calibration::depth_camera("a", depth).unwrap();
+        for calibration in [
+            rgbd.clone(),
+            rgbd.with_depth_scale(0.00025).unwrap().with_color(other, pose).unwrap(),
+            Calibration::stereo("a", depth, other, pose).unwrap().with_body_from_sensor(pose),
+            Calibration::lidar("a").unwrap(),
+            Calibration::lidar("a").unwrap().with_body_from_sensor(pose),
+        ] {
+            assert_eq!(read(&calibration_to_toml(&calibration)).unwrap(), (&calibration).into());
+        }
     }
 
     #[test]
@@ -126,6 +183,10 @@ mod tests {
             (EXAMPLE.replace("5000", "0.001"), "depth.units_per_metre: "),
             (format!("{EXAMPLE}\ndistortion = [0.1]"), "depth.lens: "),
             (format!("{EXAMPLE}\nlens = \"fisheye\""), "\"equidistant\""),
+            (format!("{EXAMPLE}\n[lidar]"), "lidar: describes a second sensor"),
+            (STEREO_EXAMPLE.replace("-0.12", "0.12"), "the cameras are swapped"),
+            (STEREO_EXAMPLE.replace("-0.12", "0"), "the baseline is 0.0000 m"),
+            (STEREO_EXAMPLE.split("[right.").next().unwrap().to_owned(), "right.right_from_left: is missing"),
             ("500 0 0\n0 500 0\n320 240 1".to_owned(), "transposed"),
             ("%YAML:1.0\nfx: 500".to_owned(), "no other format is read"),
         ] {

@@ -1,16 +1,22 @@
-//! voxeld's own calibration file: one TOML table for each camera.
+//! voxeld's own calibration file: one sensor, with a TOML table for each of its cameras.
 
 use std::fmt::Display;
 use std::path::Path;
 
 use toml::{Table, Value};
 
-use super::{CalibrationFile, Intrinsics};
-use crate::{Camera, Error, Lens, Pose, Result};
+use super::{CalibrationFile, DepthFile, Described, Intrinsics};
+use crate::frame::{DepthRig, SensorKind, StereoRig};
+use crate::{Calibration, Camera, Error, Lens, Pose, Result};
 
 /// A whole file, for messages.
 pub(in crate::formats) const EXAMPLE: &str =
     "[depth]\nwidth = 640\nheight = 480\nfx = 525.0\nfy = 525.0\ncx = 319.5\ncy = 239.5\nunits_per_metre = 5000";
+
+pub(in crate::formats) const STEREO_EXAMPLE: &str = "\
+    [left]\nwidth = 640\nheight = 480\nfx = 525.0\nfy = 525.0\ncx = 319.5\ncy = 239.5\n\
+    [right]\nwidth = 640\nheight = 480\nfx = 525.0\nfy = 525.0\ncx = 319.5\ncy = 239.5\n\
+    [right.right_from_left]\ntranslation = [-0.12, 0, 0]";
 
 const CAMERA_KEYS: [&str; 8] = ["width", "height", "fx", "fy", "cx", "cy", "lens", "distortion"];
 
@@ -25,27 +31,46 @@ pub(super) fn parse(text: &str, path: &Path) -> Result<CalibrationFile> {
 
 fn sensor(root: &Section) -> Result<CalibrationFile> {
     if let Some(key) = CAMERA_KEYS.iter().find(|&&key| root.table.contains_key(key)) {
-        return Err(root.fault(key, "belongs to no camera", "put it under [depth]"));
+        return Err(root.fault(key, "belongs to no camera", "put it under [depth], or [left] and [right]"));
     }
-    root.allow(&["depth", "color"])?;
-    let missing = || root.fault("depth", "is missing", format_args!("start from this:\n{EXAMPLE}"));
-    let depth = root.section("depth")?.ok_or_else(missing)?;
-    let camera = depth.camera("units_per_metre")?;
+    root.allow(&["depth", "color", "left", "right", "lidar", "body_from_sensor"])?;
+    let kinds: [&[&str]; 3] = [&["depth", "color"], &["left", "right"], &["lidar"]];
+    let mut given = kinds.iter().filter_map(|tables| tables.iter().find(|&&table| root.table.contains_key(table)));
+    let sensor = match (given.next().copied(), given.next()) {
+        (_, Some(second)) => {
+            return Err(root.fault(second, "describes a second sensor", "give each a file of its own"));
+        }
+        (Some("left" | "right"), _) => Described::Stereo(stereo_rig(root)?),
+        (Some("lidar"), _) => {
+            let lidar = root.required_section("lidar", "[lidar]")?;
+            lidar.allow(&["deskewed"])?;
+            Described::Lidar { deskewed: lidar.get("deskewed", "true or false", Value::as_bool)?.unwrap_or(false) }
+        }
+        _ => Described::Depth(depth_camera(root)?),
+    };
+    Ok(CalibrationFile { sensor, body_from_sensor: root.pose("body_from_sensor")? })
+}
+
+fn depth_camera(root: &Section) -> Result<DepthFile> {
+    let depth = root.required_section("depth", EXAMPLE)?;
+    let camera = depth.camera(&["units_per_metre"])?;
     let units = depth.get("units_per_metre", "a number from 1 to 1000000, such as 1000 for millimetres", |value| {
         number(value).filter(|units| (1.0..=1e6).contains(units))
     })?;
-    let color = root.section("color")?.map(|color| color_camera(&color)).transpose()?;
-    Ok(CalibrationFile { depth: Intrinsics::Camera(camera), units_per_metre: units, color })
+    let color_camera = |color: Section| {
+        Ok((color.camera(&["color_from_depth"])?, color.pose("color_from_depth")?.unwrap_or(Pose::identity())))
+    };
+    let color: Option<Result<_>> = root.section("color")?.map(color_camera);
+    Ok(DepthFile { depth: Intrinsics::Camera(camera), units_per_metre: units, color: color.transpose()? })
 }
 
-fn color_camera(color: &Section) -> Result<(Camera, Pose)> {
-    let camera = color.camera("color_from_depth")?;
-    let Some(offset) = color.section("color_from_depth")? else { return Ok((camera, Pose::identity())) };
-    offset.allow(&["translation", "rotation_xyzw"])?;
-    let translation = offset.get("translation", "[x, y, z] in metres", |value| numbers(value)?.try_into().ok())?;
-    let rotation = offset.get("rotation_xyzw", "[x, y, z, w]", |value| numbers(value)?.try_into().ok())?;
-    let pose = Pose::new(translation.unwrap_or_default(), rotation.unwrap_or([0.0, 0.0, 0.0, 1.0]));
-    Ok((camera, pose.map_err(|error| error.within(&offset.name))?))
+fn stereo_rig(root: &Section) -> Result<StereoRig> {
+    let (left, right) =
+        (root.required_section("left", STEREO_EXAMPLE)?, root.required_section("right", STEREO_EXAMPLE)?);
+    let (left_camera, right_camera) = (left.camera(&[])?, right.camera(&["right_from_left"])?);
+    let missing =
+        || right.fault("right_from_left", "is missing", "add it as a table, with `translation = [-0.12, 0, 0]`");
+    StereoRig::new(left_camera, right_camera, right.pose("right_from_left")?.ok_or_else(missing)?)
 }
 
 fn number(value: &Value) -> Option<f64> {
@@ -63,8 +88,17 @@ struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    fn camera(&self, other_key: &str) -> Result<Camera> {
-        self.allow(&[&CAMERA_KEYS[..], &[other_key]].concat())?;
+    fn pose(&self, key: &str) -> Result<Option<Pose>> {
+        let Some(pose) = self.section(key)? else { return Ok(None) };
+        pose.allow(&["translation", "rotation_xyzw"])?;
+        let translation = pose.get("translation", "[x, y, z] in metres", |value| numbers(value)?.try_into().ok())?;
+        let rotation = pose.get("rotation_xyzw", "[x, y, z, w]", |value| numbers(value)?.try_into().ok())?;
+        let found = Pose::new(translation.unwrap_or_default(), rotation.unwrap_or([0.0, 0.0, 0.0, 1.0]));
+        found.map(Some).map_err(|error| error.within(&pose.name))
+    }
+
+    fn camera(&self, other_keys: &[&str]) -> Result<Camera> {
+        self.allow(&[&CAMERA_KEYS[..], other_keys].concat())?;
         let pixels = |key| self.require(key, "a number of pixels", number);
         let side = |key| {
             self.require(key, "a whole number of pixels", |value| {
@@ -107,6 +141,10 @@ impl<'a> Section<'a> {
         Ok(self.get(key, "a table", Value::as_table)?.map(|table| Section { name: self.dotted(key), table }))
     }
 
+    fn required_section(&self, key: &str, example: &str) -> Result<Section<'a>> {
+        self.section(key)?.ok_or_else(|| self.fault(key, "is missing", format_args!("start from this:\n{example}")))
+    }
+
     fn get<T>(&self, key: &str, wanted: &str, convert: impl Fn(&'a Value) -> Option<T>) -> Result<Option<T>> {
         let wrong = |value| self.fault(key, format_args!("cannot be {value}"), format_args!("give {wanted}"));
         self.table.get(key).map(|value| convert(value).ok_or_else(|| wrong(value))).transpose()
@@ -133,17 +171,33 @@ pub(in crate::formats) fn lens_name(lens: &Lens) -> &'static str {
     }
 }
 
-pub(in crate::formats) fn to_toml(depth: &Camera, units_per_metre: f64, color: Option<(Camera, Pose)>) -> String {
-    let mut text = format!("[depth]\n{}units_per_metre = {units_per_metre:?}\n", camera_keys(depth));
-    if let Some((camera, color_from_depth)) = color {
-        text += &format!(
-            "\n[color]\n{}\n[color.color_from_depth]\ntranslation = {:?}\nrotation_xyzw = {:?}\n",
-            camera_keys(&camera),
-            color_from_depth.translation(),
-            color_from_depth.rotation_xyzw()
-        );
+/// The text of a calibration file. It holds all but the sensor's name, and loses no digit.
+pub(crate) fn calibration_to_toml(calibration: &Calibration) -> String {
+    let mut tables = Vec::new();
+    match &calibration.kind {
+        SensorKind::Depth(DepthRig { depth, depth_scale, color }) => {
+            let units = depth_scale.map_or(String::new(), |scale| format!("units_per_metre = {:?}\n", scale.recip()));
+            tables.push(format!("[depth]\n{}{units}", camera_keys(depth)));
+            if let Some((camera, color_from_depth)) = color {
+                tables.push(format!("[color]\n{}", camera_keys(camera)));
+                tables.push(pose_table("color.color_from_depth", color_from_depth));
+            }
+        }
+        SensorKind::Stereo(StereoRig { left, right, right_from_left }) => tables.extend([
+            format!("[left]\n{}", camera_keys(left)),
+            format!("[right]\n{}", camera_keys(right)),
+            pose_table("right.right_from_left", right_from_left),
+        ]),
+        SensorKind::Lidar => tables.push("[lidar]\n".into()),
     }
-    text
+    if calibration.body_from_sensor != Pose::identity() {
+        tables.push(pose_table("body_from_sensor", &calibration.body_from_sensor));
+    }
+    tables.join("\n")
+}
+
+fn pose_table(name: &str, pose: &Pose) -> String {
+    format!("[{name}]\ntranslation = {:?}\nrotation_xyzw = {:?}\n", pose.translation(), pose.rotation_xyzw())
 }
 
 fn camera_keys(&Camera { width, height, fx, fy, cx, cy, lens, .. }: &Camera) -> String {

@@ -3,6 +3,7 @@
 //! It reads with the same code as mapping, so what passes here opens there. The text and the JSON hold the same facts.
 //! Lengths are in metres, and times in real seconds even where stamps count frames.
 
+mod cloud;
 mod display;
 mod recording;
 #[cfg(test)]
@@ -12,7 +13,9 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::calibration::{CalibrationFile, Intrinsics, lens_name};
+use self::cloud::CloudTally;
+use super::calibration::{CalibrationFile, Described, Intrinsics, lens_name};
+use super::cloud::{CloudFormat, read_cloud};
 use super::ply::read_ply_header;
 use super::poses::PoseFile;
 use super::recording::{LAYOUTS, abridged, expect_recording};
@@ -43,6 +46,7 @@ enum Contents {
         #[serde(flatten)]
         path: Trajectory,
     },
+    Cloud(CloudTally),
     Mesh {
         vertices: u64,
         triangles: u64,
@@ -57,7 +61,7 @@ struct Findings {
     problems: Vec<String>,
 }
 
-/// Looks at a recording, calibration, pose file, mesh or output folder. What cannot be opened at all is an error.
+/// Looks at a recording, calibration, pose file, cloud, mesh or output folder. What cannot be opened at all is an error.
 ///
 /// A recording's frames are all decoded; `progress` gets the frames done and their total, from several threads.
 pub(crate) fn inspect(
@@ -66,10 +70,13 @@ pub(crate) fn inspect(
     config: &Config,
     progress: impl Fn(usize, usize) + Sync,
 ) -> Result<Inspection> {
-    let accepted =
-        format!("{LAYOUTS}, a calibration file, a TUM or KITTI pose file, a PLY mesh, or a folder that `map` wrote");
+    let accepted = format!(
+        "{LAYOUTS}, a cloud, a calibration file, a TUM or KITTI pose file, a PLY mesh, or a folder that `map` wrote"
+    );
     let is_folder = path.metadata().map_err(|error| unreadable(error).within(path.display()))?.is_dir();
     let mut findings = Findings::default();
+    let ends_in = |known| path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case(known));
+    let is_points = || read_ply_header(path).is_ok_and(|header| header.triangles == 0 && header.vertices > 0);
     let contents = if is_folder {
         match expect_recording(path, &accepted) {
             Ok(()) => {
@@ -79,7 +86,9 @@ pub(crate) fn inspect(
             Err(_) if path.join("mesh.ply").exists() => output_folder(path, &mut findings)?,
             Err(error) => return Err(error),
         }
-    } else if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("ply")) {
+    } else if ends_in("pcd") || (ends_in("ply") && is_points()) {
+        cloud_file(path, config, &mut findings)?
+    } else if ends_in("ply") {
         mesh(path, None, &mut findings)?
     } else {
         match Table::read(path) {
@@ -106,6 +115,14 @@ fn output_folder(path: &Path, findings: &mut Findings) -> Result<Contents> {
         None
     });
     mesh(&path.join("mesh.ply"), report, findings)
+}
+
+fn cloud_file(path: &Path, config: &Config, findings: &mut Findings) -> Result<Contents> {
+    let name = path.display().to_string();
+    let cloud = read_cloud(path, CloudFormat::Described, "lidar", Stamp::from_nanos(0)).map_err(|e| e.within(&name))?;
+    let tally = CloudTally::of(&name, &cloud.decode(), &config.lidar);
+    tally.judge(&config.lidar, findings);
+    Ok(Contents::Cloud(tally))
 }
 
 fn mesh(path: &Path, report: Option<serde_json::Value>, findings: &mut Findings) -> Result<Contents> {
@@ -151,15 +168,30 @@ impl Trajectory {
 
 #[derive(Debug, Serialize)]
 struct Sensor {
-    depth: CameraValues,
-    units_per_metre: Option<f64>,
-    color: Option<ColorCamera>,
+    #[serde(flatten)]
+    cameras: Cameras,
+    body_from_sensor: Option<Offset>,
 }
 
 #[derive(Debug, Serialize)]
-struct ColorCamera {
+#[serde(tag = "sensor", rename_all = "snake_case")]
+enum Cameras {
+    Rgbd { depth: CameraValues, units_per_metre: Option<f64>, color: Option<SecondCamera> },
+    Stereo { left: CameraValues, right: SecondCamera, baseline_m: f64 },
+    Lidar,
+}
+
+#[derive(Debug, Serialize)]
+struct SecondCamera {
     #[serde(flatten)]
     camera: CameraValues,
+    /// From the first camera's frame to its own.
+    #[serde(flatten)]
+    offset: Offset,
+}
+
+#[derive(Debug, Serialize)]
+struct Offset {
     translation: [f64; 3],
     rotation_xyzw: [f64; 4],
 }
@@ -178,12 +210,22 @@ struct CameraValues {
 
 impl From<CalibrationFile> for Sensor {
     fn from(file: CalibrationFile) -> Self {
-        let color = file.color.map(|(camera, color_from_depth)| ColorCamera {
-            camera: Intrinsics::Camera(camera).into(),
-            translation: color_from_depth.translation(),
-            rotation_xyzw: color_from_depth.rotation_xyzw(),
-        });
-        Self { depth: file.depth.into(), units_per_metre: file.units_per_metre, color }
+        let offset = |pose: Pose| Offset { translation: pose.translation(), rotation_xyzw: pose.rotation_xyzw() };
+        let second = |(camera, pose)| SecondCamera { camera: Intrinsics::Camera(camera).into(), offset: offset(pose) };
+        let cameras = match file.sensor {
+            Described::Depth(rig) => Cameras::Rgbd {
+                depth: rig.depth.into(),
+                units_per_metre: rig.units_per_metre,
+                color: rig.color.map(second),
+            },
+            Described::Stereo(rig) => Cameras::Stereo {
+                left: Intrinsics::Camera(rig.left).into(),
+                right: second((rig.right, rig.right_from_left)),
+                baseline_m: rig.baseline(),
+            },
+            Described::Lidar { .. } => Cameras::Lidar,
+        };
+        Self { cameras, body_from_sensor: file.body_from_sensor.map(offset) }
     }
 }
 

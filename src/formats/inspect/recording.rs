@@ -7,12 +7,13 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use rayon::prelude::*;
 use serde::Serialize;
 
+use super::cloud::CloudTally;
 use super::{Findings, Sensor, Trajectory};
 use crate::formats::Recording;
-use crate::formats::calibration::{CalibrationFile, Intrinsics};
-use crate::formats::recording::FrameFiles;
-use crate::frame::DepthPixels;
-use crate::{Camera, Config, Error, Pose, Result, Stamp};
+use crate::formats::calibration::CalibrationFile;
+use crate::formats::recording::{Files, FrameFiles};
+use crate::frame::{DepthPixels, DepthRig, SensorKind, StereoRig};
+use crate::{Camera, Config, Error, Measurement, Pose, Result, Stamp};
 
 /// An interval of more than this many usual ones is a gap.
 const GAP: f64 = 2.5;
@@ -26,18 +27,27 @@ type Size = (u32, u32);
 #[derive(Debug, Serialize)]
 pub(super) struct Summary {
     pub layout: &'static str,
+    /// The kind that is described, and all that the folder has.
+    pub sensor: &'static str,
+    pub sensors: Vec<&'static str>,
     pub frames: usize,
     /// Frames with a missing or damaged file. The problems name each.
     pub damaged_frames: usize,
     pub timing: Option<Timing>,
-    pub depth_sizes: BTreeSet<Size>,
-    pub depth: Option<Depth>,
-    pub color_frames: usize,
-    pub color_sizes: BTreeSet<Size>,
+    #[serde(flatten)]
+    pub contents: Frames,
     pub calibration: Sensor,
     pub calibration_source: String,
     pub poses: Trajectory,
     pub frames_without_pose: usize,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(untagged)]
+pub(super) enum Frames {
+    Depth { depth_sizes: BTreeSet<Size>, depth: Option<Depth>, color_frames: usize, color_sizes: BTreeSet<Size> },
+    Stereo { image_sizes: BTreeSet<Size>, largest_skew_s: f64 },
+    Clouds(CloudTally),
 }
 
 #[derive(Debug, Serialize)]
@@ -62,11 +72,8 @@ pub(super) struct Depth {
     pub in_range_share: f64,
 }
 
-/// What one frame's images hold.
-struct Examined {
-    depth: Result<(Size, Tally)>,
-    color: Option<Result<Size>>,
-}
+/// For each frame, what is wrong with its files.
+type Faults = Vec<Vec<Error>>;
 
 pub(super) fn summarise(
     recording: &Recording,
@@ -81,58 +88,113 @@ pub(super) fn summarise(
         findings.problems.push(findings.warnings.remove(0));
     }
 
-    let scale = config.depth.scale.or(calibration.depth_scale).unwrap_or(0.001);
-    let in_range = (config.depth.min_range / scale).ceil() as u32..=(config.depth.max_range / scale) as u32;
     let done = AtomicUsize::new(0);
-    let examined: Vec<Examined> = (frames.par_iter().map(|frame| examine(recording, frame, &in_range)))
-        .inspect(|_| progress(done.fetch_add(1, Ordering::Relaxed) + 1, frames.len()))
-        .collect();
-    let depths = || examined.iter().filter_map(|frame| frame.depth.as_ref().ok());
-    let colors = || examined.iter().filter_map(|frame| frame.color.as_ref()?.as_ref().ok());
-
-    let depth = depths().map(|(_, tally)| *tally).fold(Tally::EMPTY, Tally::merge).in_metres(scale);
-    if depths().next().is_some() {
-        judge_depth(depth.as_ref(), config, findings);
-    }
-    let frames_without_pose = count_unposed(recording, config, findings);
-    let damaged_frames = name_faults(frames, &examined, findings);
-    let file = CalibrationFile {
-        depth: Intrinsics::Camera(calibration.depth),
-        units_per_metre: calibration.depth_scale.map(f64::recip),
-        color: calibration.color,
+    let step = || progress(done.fetch_add(1, Ordering::Relaxed) + 1, frames.len());
+    let (contents, faults) = match &calibration.kind {
+        SensorKind::Depth(rig) => depth_frames(recording, rig, config, step, findings),
+        SensorKind::Stereo(rig) => stereo_frames(recording, rig, step),
+        SensorKind::Lidar => cloud_frames(recording, config, step, findings),
     };
+    let frames_without_pose = count_unposed(recording, config, findings);
     Summary {
         layout: recording.kind(),
+        sensor: calibration.modality().name(),
+        sensors: recording.sensors.iter().map(|sensor| sensor.name()).collect(),
         frames: frames.len(),
-        damaged_frames,
+        damaged_frames: name_faults(frames, &faults, findings),
         timing: timing(frames, recording.seconds_per_stamp_second()),
-        depth_sizes: depths().map(|(size, _)| *size).collect(),
-        depth,
-        color_frames: colors().count(),
-        color_sizes: colors().copied().collect(),
-        calibration: file.into(),
+        contents,
+        calibration: CalibrationFile::from(calibration).into(),
         calibration_source: recording.calibration_source.clone(),
         poses: Trajectory::stamped(poses, recording.seconds_per_stamp_second()),
         frames_without_pose,
     }
 }
 
-fn examine(recording: &Recording, frame: &FrameFiles, in_range: &RangeInclusive<u32>) -> Examined {
-    let calibration = &recording.calibration;
-    let depth = recording.folder.image(&frame.depth).and_then(|image| {
-        let image = image.decode_depth()?;
-        let size = check_aspect(&frame.depth, (image.width, image.height), &calibration.depth)?;
-        match image.pixels {
-            DepthPixels::U16(pixels) => Ok((size, Tally::of(&pixels, in_range))),
-            DepthPixels::F32(_) => Err(Error::other(format_args!("{}: float depth is not inspected", frame.depth))),
-        }
+/// Examines all frames in parallel.
+fn each<T: Send>(recording: &Recording, step: impl Fn() + Sync, examine: impl Fn(&FrameFiles) -> T + Sync) -> Vec<T> {
+    recording.frames.par_iter().map(&examine).inspect(|_| step()).collect()
+}
+
+fn faults_of<T>(examined: &[Result<T>]) -> Faults {
+    examined.iter().map(|frame| frame.as_ref().err().cloned().into_iter().collect()).collect()
+}
+
+fn depth_frames(
+    recording: &Recording,
+    rig: &DepthRig,
+    config: &Config,
+    step: impl Fn() + Sync,
+    findings: &mut Findings,
+) -> (Frames, Faults) {
+    let scale = config.depth.scale.or(rig.depth_scale).unwrap_or(0.001);
+    let in_range = (config.depth.min_range / scale).ceil() as u32..=(config.depth.max_range / scale) as u32;
+    let color_camera = rig.color.map_or(rig.depth, |(camera, _)| camera);
+    let examine = |frame: &FrameFiles| {
+        let color = if let Files::Depth { color, .. } = &frame.files { color.as_ref() } else { None };
+        let color = color.map(|name| examine_color(recording, name, &color_camera));
+        (examine_depth(recording, frame.name(), &rig.depth, &in_range), color)
+    };
+    let (depths, colors): (Vec<_>, Vec<_>) = each(recording, step, examine).into_iter().unzip();
+    let mut faults = faults_of(&depths);
+    faults.iter_mut().zip(&colors).for_each(|(faults, color)| faults.extend(color.clone().and_then(Result::err)));
+
+    let (depths, colors) = (depths.iter().flatten(), colors.iter().flatten().flatten());
+    let depth = depths.clone().map(|(_, tally)| *tally).fold(Tally::EMPTY, Tally::merge).in_metres(scale);
+    let depth_sizes: BTreeSet<_> = depths.map(|(size, _)| *size).collect();
+    if !depth_sizes.is_empty() {
+        judge_depth(depth.as_ref(), config, findings);
+    }
+    let (color_frames, color_sizes) = (colors.clone().count(), colors.copied().collect());
+    (Frames::Depth { depth_sizes, depth, color_frames, color_sizes }, faults)
+}
+
+fn stereo_frames(recording: &Recording, rig: &StereoRig, step: impl Fn() + Sync) -> (Frames, Faults) {
+    let examined = each(recording, step, |frame| {
+        let Measurement::Stereo(pair) = frame.read(&recording.folder, &recording.calibration)? else {
+            return Err(Error::other("a stereo rig's frames are pairs"));
+        };
+        let size = pair.checked_size().map_err(|error| error.within(frame.name()))?;
+        pair.left.decode_color().and(pair.right.decode_color())?;
+        Ok((check_aspect(frame.name(), size, &rig.left)?, pair.right_stamp.since(pair.stamp).abs()))
     });
-    let color = frame.color.as_ref().map(|name| {
-        let image = recording.folder.image(name)?.decode_color()?;
-        let camera = calibration.color.map_or(calibration.depth, |(camera, _)| camera);
-        check_aspect(name, (image.width, image.height), &camera)
+    let image_sizes = examined.iter().flatten().map(|pair| pair.0).collect();
+    let largest_skew_s = examined.iter().flatten().map(|pair| pair.1).fold(0.0, f64::max);
+    (Frames::Stereo { image_sizes, largest_skew_s }, faults_of(&examined))
+}
+
+fn cloud_frames(
+    recording: &Recording,
+    config: &Config,
+    step: impl Fn() + Sync,
+    findings: &mut Findings,
+) -> (Frames, Faults) {
+    let examined = each(recording, step, |frame| match frame.read(&recording.folder, &recording.calibration)? {
+        Measurement::Cloud(cloud) => Ok(CloudTally::of(frame.name(), &cloud.decode(), &config.lidar)),
+        _ => Err(Error::other("a laser's frames are clouds")),
     });
-    Examined { depth, color }
+    let tally = examined.iter().flatten().fold(CloudTally::default(), CloudTally::merge);
+    tally.judge(&config.lidar, findings);
+    (Frames::Clouds(tally), faults_of(&examined))
+}
+
+fn examine_depth(
+    recording: &Recording,
+    name: &str,
+    camera: &Camera,
+    in_range: &RangeInclusive<u32>,
+) -> Result<(Size, Tally)> {
+    let image = recording.folder.image(name)?.decode_depth()?;
+    let size = check_aspect(name, (image.width, image.height), camera)?;
+    match image.pixels {
+        DepthPixels::U16(pixels) => Ok((size, Tally::of(&pixels, in_range))),
+        DepthPixels::F32(_) => Err(Error::other(format_args!("{name}: float depth is not inspected"))),
+    }
+}
+
+fn examine_color(recording: &Recording, name: &str, camera: &Camera) -> Result<Size> {
+    let image = recording.folder.image(name)?.decode_color()?;
+    check_aspect(name, (image.width, image.height), camera)
 }
 
 fn check_aspect(name: &str, (width, height): Size, camera: &Camera) -> Result<Size> {
@@ -143,13 +205,12 @@ fn check_aspect(name: &str, (width, height): Size, camera: &Camera) -> Result<Si
 }
 
 /// Returns how many frames have a fault.
-fn name_faults(frames: &[FrameFiles], examined: &[Examined], findings: &mut Findings) -> usize {
+fn name_faults(frames: &[FrameFiles], faults: &Faults, findings: &mut Findings) -> usize {
     let (mut damaged, mut named) = (0, BTreeSet::new());
-    for (frame, Examined { depth, color }) in frames.iter().zip(examined) {
-        let faults = [frame.lost_pose.as_ref(), depth.as_ref().err(), color.as_ref().and_then(|c| c.as_ref().err())];
-        damaged += usize::from(faults.iter().any(Option::is_some));
+    for (frame, faults) in frames.iter().zip(faults) {
+        damaged += usize::from(frame.lost_pose.is_some() || !faults.is_empty());
         // Two frames may share a colour image.
-        let faults = faults.into_iter().flatten().map(Error::to_string);
+        let faults = frame.lost_pose.iter().chain(faults).map(Error::to_string);
         findings.problems.extend(faults.filter(|fault| named.insert(fault.clone())));
     }
     damaged

@@ -75,3 +75,20 @@ fn single_files_and_output_folders_are_told_by_their_content() {
     assert_eq!(json_of(&fixture.path.join("mesh.ply"))["vertices"], 3);
     assert!(look(&fixture.path).unwrap().to_string().contains("8 of 9 integrated"));
 }
+
+#[test]
+fn a_drive_is_described_for_each_of_its_sensors_and_a_cloud_on_its_own() {
+    let drive = crate::formats::recording::outdoor_tests::kitti_drive();
+    let laser = json_of(&drive.path);
+    assert_eq!((&laser["sensors"], &laser["valid_points"]), (&json!(["lidar", "stereo"]), &json!(4)));
+    assert_eq!((&laser["max_range_m"], &laser["problems"]), (&json!(5.0), &json!([])));
+
+    drive.file("image_03/data/0000000001.png", "");
+    let options = OpenOptions { sensor: "stereo".parse().ok(), ..OpenOptions::default() };
+    let text = inspect(&drive.path, &options, &Config::default(), |_, _| ()).unwrap().to_string();
+    for part in ["stereo; --sensor also takes lidar", "2, 1 damaged", "0.5000 m", "image_03/data/0000000001.png"] {
+        assert!(text.contains(part), "{text}");
+    }
+    let millimetres = drive.file("a.pcd", "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nPOINTS 1\nDATA ascii\n0 3000 4000");
+    assert!(look(&millimetres).unwrap().problems[0].contains("from 5000.00 to 5000.00 m"));
+}

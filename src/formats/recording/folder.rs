@@ -36,6 +36,16 @@ impl Folder {
         self.names.contains(name).then(|| self.path.join(name))
     }
 
+    pub(super) fn has_all(&self, names: &[&str]) -> bool {
+        names.iter().all(|&name| self.names.contains(name))
+    }
+
+    /// What a folder inside it holds, sorted and named from here; nothing if there is no such folder.
+    pub(super) fn files_in(&self, inner: &str) -> Vec<String> {
+        let names = Self::list(&self.path.join(inner)).map(|inner| inner.names).unwrap_or_default();
+        names.iter().map(|name| format!("{inner}/{name}")).collect()
+    }
+
     /// Its own name in lower case: the real one, and the one it was given by, which may be a link's.
     pub(super) fn title(&self) -> String {
         let name = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();

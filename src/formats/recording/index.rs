@@ -1,11 +1,11 @@
-//! Index files, whose rows list a time and an image, once or twice.
+//! Index files, whose rows list a time and an image, once or twice, or a time alone.
 
 use std::path::Path;
 
-use crate::formats::table::{Table, image_name_end, is_comment, is_gap, parse_stamp, quoted};
+use crate::formats::table::{Table, image_name_end, in_time_order, is_comment, is_gap, parse_stamp, quoted};
 use crate::{Error, Result, Stamp};
 
-pub(super) type Entry = (Stamp, String);
+pub(in crate::formats) type Entry = (Stamp, String);
 
 /// The rows in the file's order.
 pub(super) fn read_index<const N: usize>(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<[Entry; N]>> {
@@ -21,6 +21,28 @@ pub(super) fn read_index<const N: usize>(path: &Path, warnings: &mut Vec<String>
         }
     }
     Ok(listed)
+}
+
+/// One time and one image a row, in time order.
+pub(super) fn read_sorted_index(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Entry>> {
+    let mut entries = read_index::<1>(path, warnings)?.into_flattened();
+    in_time_order(&mut entries, path, warnings);
+    Ok(entries)
+}
+
+/// The seconds of each frame in turn. Nothing but its place ties a row to its file, so they must rise.
+pub(super) fn read_times(path: &Path) -> Result<Vec<Stamp>> {
+    let mut times = Vec::new();
+    for row in Table::read(path)?.rows() {
+        let time = row.fields().join(if row.text.contains('.') { " " } else { "." });
+        let time = parse_stamp(&time).map_err(|error| error.within(row.place()))?;
+        if times.last() >= Some(&time) {
+            let problem = format_args!("{time} is no later than the row before");
+            return Err(Error::input(row.place(), problem, "give each frame's time in seconds, in the files' order"));
+        }
+        times.push(time);
+    }
+    Ok(times)
 }
 
 fn count_images(text: &str) -> usize {

@@ -1,14 +1,23 @@
-//! Recordings: folders of images, poses and calibration, read as a stream of measurements.
+//! Recordings: folders of images or clouds, poses and calibration, read as a stream of measurements.
 //!
 //! Each layout has a file that recognises it and says where things are; all else is shared. Opening reads the indexes,
-//! the poses and the first images, for their size. The other images are read when their turn comes, and a frame that
+//! the poses and the first images, for their size. The other files are read when their turn comes, and a frame that
 //! cannot be read costs only itself.
 
+mod clouds;
+mod euroc;
+mod files;
 mod folder;
 mod icl_nuim;
 mod index;
+mod kitti;
+mod kitti_odometry;
+mod kitti_raw;
+#[cfg(test)]
+pub(super) mod outdoor_tests;
 mod sensor;
 mod seven_scenes;
+mod stereo;
 #[cfg(test)]
 pub(super) mod tests;
 mod tum;
@@ -16,27 +25,48 @@ mod write;
 
 use std::path::{Path, PathBuf};
 
+pub(super) use files::{Files, FrameFiles};
 use folder::Folder;
 pub(crate) use write::write_recording;
 
-use super::calibration::CalibrationFile;
+use super::calibration::{CalibrationFile, Described};
 use super::poses::{PoseFile, read_matrix_pose};
-use crate::frame::Reading;
-use crate::{Calibration, DepthFrame, Error, Pose, Result, Stamp, StampedPose};
+use crate::frame::{Modality, Reading};
+use crate::{Calibration, Error, Pose, Result, Stamp, StampedPose};
 
-pub(super) const LAYOUTS: &str = "a TUM RGB-D or ICL-NUIM folder (with depth.txt or associations.txt) or a 7-Scenes \
-                                  folder (with frame-000000.depth.png)";
-const SENSOR: &str = "camera";
+pub(super) const LAYOUTS: &str = "a TUM RGB-D or ICL-NUIM folder (with depth.txt or associations.txt), a 7-Scenes \
+    folder (with frame-000000.depth.png), a KITTI drive or sequence (with velodyne_points or times.txt), a EuRoC folder \
+    (with mav0), a stereo folder (with left.txt) or a folder of numbered PCD or PLY clouds";
+/// In seconds. Poses run this far ahead of clouds, whose points are measured after their stamps too.
+const SWEEP_LEAD: f64 = 0.2;
 /// A tracker that is lost for a minute spoils thousands of rows, and the first few tell the story.
 const MAX_WARNINGS: usize = 20;
 
-/// Files that replace a recording's own.
+/// Which sensor is read, and files that replace a recording's own.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct OpenOptions {
-    /// A TUM or KITTI pose file for the depth camera.
+    /// A TUM or KITTI pose file for the sensor.
     pub poses: Option<PathBuf>,
     pub calibration: Option<PathBuf>,
+    /// Without it, the best that the recording has.
+    pub sensor: Option<Modality>,
 }
+
+type Recognises = fn(&Folder) -> bool;
+type Lays = fn(&Folder, &mut Vec<String>) -> Result<Layout>;
+
+/// Sensors that measure range come before the one that infers it.
+const READERS: [(Modality, Recognises, Lays); 9] = [
+    (Modality::Rgbd, tum::recognises, |folder, warnings| Ok(icl_nuim::refine(folder, tum::layout(folder, warnings)?))),
+    (Modality::Rgbd, seven_scenes::recognises, seven_scenes::layout),
+    (Modality::Lidar, kitti_raw::has_laser, kitti_raw::laser_layout),
+    (Modality::Lidar, kitti_odometry::has_laser, kitti_odometry::laser_layout),
+    (Modality::Lidar, clouds::recognises, clouds::layout),
+    (Modality::Stereo, kitti_raw::has_stereo, kitti_raw::stereo_layout),
+    (Modality::Stereo, kitti_odometry::has_stereo, kitti_odometry::stereo_layout),
+    (Modality::Stereo, euroc::recognises, euroc::layout),
+    (Modality::Stereo, stereo::recognises, stereo::layout),
+];
 
 /// Where one layout keeps things.
 struct Layout {
@@ -47,8 +77,33 @@ struct Layout {
     poses: Result<PoseSource>,
     /// With where it came from.
     calibration: Result<(CalibrationFile, String)>,
+    /// Whether `poses` are the body's, and not the sensor's.
+    poses_of_body: bool,
+    /// The stamps are made up, so a pose file's rows go with the frames by their place.
+    untimed: bool,
     units_per_metre: f64,
     seconds_per_stamp_second: f64,
+}
+
+impl Layout {
+    fn new(
+        kind: &'static str,
+        frames: Vec<FrameFiles>,
+        poses: Result<PoseSource>,
+        calibration: Result<(CalibrationFile, String)>,
+    ) -> Self {
+        let (units_per_metre, seconds_per_stamp_second) = (1000.0, 1.0);
+        Self {
+            kind,
+            frames,
+            poses,
+            calibration,
+            poses_of_body: false,
+            untimed: false,
+            units_per_metre,
+            seconds_per_stamp_second,
+        }
+    }
 }
 
 enum PoseSource {
@@ -56,25 +111,18 @@ enum PoseSource {
     File(PathBuf),
     /// One matrix file for each frame.
     Matrices(Vec<PathBuf>),
-}
-
-/// One frame's files, relative to the folder.
-#[derive(Debug)]
-pub(super) struct FrameFiles {
-    pub stamp: Stamp,
-    pub depth: String,
-    pub color: Option<String>,
-    /// Why the pose that belongs to this very frame is unusable. A tracker that lost it was not moving smoothly, so
-    /// the neighbours' poses are no stand-in.
-    pub lost_pose: Option<Error>,
+    /// In time order, one for each stamp.
+    Read(Vec<(Stamp, Pose)>),
 }
 
 #[derive(Debug)]
 pub(crate) struct Recording {
     kind: &'static str,
+    /// The kinds of sensor in the folder, of which one is read.
+    pub(super) sensors: Vec<Modality>,
     pub(super) folder: Folder,
     pub(super) frames: Vec<FrameFiles>,
-    /// In time order, one for each stamp.
+    /// The sensor's, in time order, one for each stamp.
     pub(super) poses: Vec<(Stamp, Pose)>,
     pub(super) calibration: Calibration,
     pub(super) calibration_source: String,
@@ -86,18 +134,21 @@ impl Recording {
     pub(crate) fn open(path: &Path, options: &OpenOptions) -> Result<Self> {
         let folder = Folder::list(path)?;
         let mut warnings = Vec::new();
-        let layout = if tum::recognises(&folder) {
-            icl_nuim::refine(&folder, tum::layout(&folder, &mut warnings)?)
-        } else if seven_scenes::recognises(&folder) {
-            seven_scenes::layout(&folder, &mut warnings)
-        } else {
-            return Err(unrecognised(&folder, LAYOUTS));
-        };
-        let (calibration, calibration_source) = sensor::calibrate(&folder, &layout, options, &mut warnings)?;
+        let (layout, modality, sensors) = lay_out(&folder, options.sensor, &mut warnings)?;
+        let (file, calibration_source) = sensor::choose(&folder, &layout, modality, options.calibration.as_deref())?;
+        let calibration = sensor::calibrate(&folder, &layout, file, &calibration_source, &mut warnings)?;
 
         let mut frames = layout.frames;
+        for frame in &mut frames {
+            if let Files::Cloud { deskewed, .. } = &mut frame.files {
+                *deskewed = file.sensor == Described::Lidar { deskewed: true };
+            }
+        }
         let source = options.poses.clone().map(PoseSource::File).map_or(layout.poses, Ok)?;
-        let poses = read_poses(source, &mut frames, &mut warnings)?;
+        let mut poses = read_poses(source, &mut frames, layout.untimed, &mut warnings)?;
+        if layout.poses_of_body && options.poses.is_none() {
+            poses.iter_mut().for_each(|(_, pose)| *pose = *pose * calibration.body_from_sensor);
+        }
         if poses.is_empty() {
             if let Some(file) = &options.poses {
                 let first = warnings.last().map(|warning| format!(" ({warning})")).unwrap_or_default();
@@ -108,7 +159,17 @@ impl Recording {
         }
         let Layout { kind, seconds_per_stamp_second, .. } = layout;
         let warnings = abridged(warnings);
-        Ok(Self { kind, folder, frames, poses, calibration, calibration_source, seconds_per_stamp_second, warnings })
+        Ok(Self {
+            kind,
+            sensors,
+            folder,
+            frames,
+            poses,
+            calibration,
+            calibration_source,
+            seconds_per_stamp_second,
+            warnings,
+        })
     }
 
     /// The name of the layout.
@@ -136,41 +197,70 @@ impl Recording {
     }
 
     /// The calibration, then poses and frames in time order, except that the first pose at or after a frame comes
-    /// before it. So no frame waits for a pose.
+    /// before it, and those of a cloud's sweep too. So no frame waits for a pose.
     pub(crate) fn readings(self) -> impl Iterator<Item = Reading> + Send + 'static {
         let Self { folder, frames, poses, calibration, .. } = self;
         let (mut frames, mut poses) = (frames.into_iter().peekable(), poses.into_iter());
-        let mut posed_until = None;
+        let (mut posed_until, first) = (None, Ok(calibration.clone().into()));
+        let lead = if calibration.modality() == Modality::Lidar { SWEEP_LEAD } else { 0.0 };
         let stream = std::iter::from_fn(move || {
-            let is_posed = frames.peek().is_some_and(|frame| posed_until >= Some(frame.stamp));
+            let is_posed = frames.peek().is_some_and(|frame| posed_until >= Some(frame.stamp.after(lead)));
             if !is_posed && let Some((stamp, pose)) = poses.next() {
                 posed_until = Some(stamp);
-                return Some(Ok(StampedPose::of_sensor(SENSOR, stamp, pose).into()));
+                return Some(Ok(StampedPose::of_sensor(&calibration.sensor, stamp, pose).into()));
             }
-            frames.next().map(|frame| frame.read(&folder).map(Into::into))
+            frames.next().map(|frame| frame.lost_pose.clone().map_or_else(|| frame.read(&folder, &calibration), Err))
         });
-        std::iter::once(Ok(calibration.into())).chain(stream)
+        std::iter::once(first).chain(stream)
     }
 }
 
-impl FrameFiles {
-    fn read(self, folder: &Folder) -> Result<DepthFrame> {
-        self.lost_pose.map_or(Ok(()), Err)?;
-        let depth = folder.image(&self.depth)?;
-        let color = self.color.map(|name| folder.image(&name)).transpose()?;
-        Ok(DepthFrame { color, ..DepthFrame::new(SENSOR, self.stamp, depth) })
+/// The layout of the sensor that is wanted or else of the best, its kind, and all the kinds that the folder has.
+fn lay_out(
+    folder: &Folder,
+    wanted: Option<Modality>,
+    warnings: &mut Vec<String>,
+) -> Result<(Layout, Modality, Vec<Modality>)> {
+    let readers: Vec<_> = READERS.iter().filter(|(_, recognises, _)| recognises(folder)).collect();
+    let mut sensors: Vec<_> = readers.iter().map(|reader| reader.0).collect();
+    sensors.dedup();
+    let Some((modality, _, lays)) = readers.iter().find(|reader| wanted.is_none_or(|wanted| wanted == reader.0)) else {
+        let Some(wanted) = wanted.filter(|_| !readers.is_empty()) else { return Err(unrecognised(folder, LAYOUTS)) };
+        let mend = format!("give --sensor {}", sensors.iter().map(|it| it.name()).collect::<Vec<_>>().join(" or "));
+        return Err(Error::input(folder.path.display(), format_args!("has no {wanted} frames"), mend));
+    };
+    let layout = lays(folder, warnings)?;
+    if layout.frames.is_empty() {
+        let problem = format_args!("looks like a {} recording, but lists no {modality} frame", layout.kind);
+        return Err(Error::input(folder.path.display(), problem, "check the files that list the frames' times"));
     }
+    Ok((layout, *modality, sensors))
 }
 
-fn read_poses(source: PoseSource, frames: &mut [FrameFiles], warnings: &mut Vec<String>) -> Result<Vec<(Stamp, Pose)>> {
+fn read_poses(
+    source: PoseSource,
+    frames: &mut [FrameFiles],
+    untimed: bool,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<(Stamp, Pose)>> {
     let per_frame = match source {
         PoseSource::None => Vec::new(),
+        PoseSource::Read(poses) => return Ok(poses),
         PoseSource::Matrices(files) => files.iter().map(|file| read_matrix_pose(file)).collect(),
         PoseSource::File(file) => match PoseFile::read(&file, warnings)? {
-            PoseFile::Tum(poses) => return Ok(poses),
+            PoseFile::Tum(poses) if !untimed || poses.is_empty() => return Ok(poses),
+            PoseFile::Tum(poses) if poses.len() == frames.len() => {
+                frames.iter_mut().zip(&poses).for_each(|(frame, pose)| frame.stamp = pose.0);
+                return Ok(poses);
+            }
+            PoseFile::Tum(poses) => {
+                let problem = format_args!("has {} poses for {} clouds that have no times", poses.len(), frames.len());
+                let mend = "give one row for each cloud, or list their times in times.txt, or name each by its time";
+                return Err(Error::input(file.display(), problem, mend));
+            }
             PoseFile::Kitti(poses) if poses.len() == frames.len() => poses,
             PoseFile::Kitti(poses) => {
-                let problem = format_args!("has {} poses for {} depth frames", poses.len(), frames.len());
+                let problem = format_args!("has {} poses for {} frames", poses.len(), frames.len());
                 let mend = "give one row for each frame, or a TUM pose file, whose rows have times";
                 return Err(Error::input(file.display(), problem, mend));
             }
@@ -195,7 +285,7 @@ pub(super) fn abridged(mut warnings: Vec<String>) -> Vec<String> {
 }
 
 fn recognises(folder: &Folder) -> bool {
-    tum::recognises(folder) || seven_scenes::recognises(folder)
+    READERS.iter().any(|(_, recognises, _)| recognises(folder))
 }
 
 /// Refuses a folder that is no recording, with `accepted` as the mend unless there are recordings inside it.

@@ -1,57 +1,89 @@
 //! Chooses a recording's calibration and fits it to the images.
 
+use std::path::Path;
+
 use super::folder::Folder;
-use super::{Layout, OpenOptions, SENSOR};
-use crate::formats::calibration::{CalibrationFile, Intrinsics};
-use crate::{Calibration, Camera, Error, Lens, Result};
+use super::{FrameFiles, Layout};
+use crate::formats::calibration::{CalibrationFile, DepthFile, Described, Intrinsics};
+use crate::frame::Modality;
+use crate::{Calibration, Camera, Error, Lens, Pose, Result};
 
 pub(super) const CALIBRATION_FILE: &str = "calibration.toml";
 
-/// The calibration, and where it came from.
+/// What is said of the sensor, and where: in the file that is `given`, the folder's, or by the layout.
+pub(super) fn choose(
+    folder: &Folder,
+    layout: &Layout,
+    modality: Modality,
+    given: Option<&Path>,
+) -> Result<(CalibrationFile, String)> {
+    let read = |path: &Path| Ok((CalibrationFile::read(path)?, path.display().to_string()));
+    let own = match folder.find(CALIBRATION_FILE).map(|path| read(&path)) {
+        // In a folder of several sensors, it is about one of them.
+        Some(Ok((file, _))) if file.modality() != modality && layout.calibration.is_ok() => layout.calibration.clone(),
+        found => found.unwrap_or_else(|| layout.calibration.clone()),
+    };
+    let (mut file, source) = given.map_or_else(|| own.clone(), read)?;
+    if file.modality() != modality {
+        let problem = format_args!("describes a {} sensor, but the frames are {modality}", file.modality());
+        return Err(Error::input(source, problem, "give that sensor's calibration, or choose with --sensor"));
+    }
+    // A matrix speaks of the depth camera alone, so the rest stays as it would be without it.
+    if let Described::Depth(rig @ DepthFile { depth: Intrinsics::Matrix(_), .. }) = &mut file.sensor
+        && let Ok((CalibrationFile { sensor: Described::Depth(own), .. }, _)) = own
+    {
+        *rig = DepthFile { depth: rig.depth, ..own };
+    }
+    let placed = |other: &Result<(CalibrationFile, String)>| other.as_ref().ok()?.0.body_from_sensor;
+    file.body_from_sensor = file.body_from_sensor.or(placed(&own)).or(placed(&layout.calibration));
+    Ok((file, source))
+}
+
+/// Each kind of sensor has a name of its own, so that two replays can feed one map.
 pub(super) fn calibrate(
     folder: &Folder,
     layout: &Layout,
-    options: &OpenOptions,
+    file: CalibrationFile,
+    source: &str,
     warnings: &mut Vec<String>,
-) -> Result<(Calibration, String)> {
-    let (file, source) = choose(folder, layout, options)?;
-    let depth_size = first_size(folder, layout.frames.iter().map(|frame| &frame.depth));
-    let depth = match (file.depth, depth_size) {
-        (Intrinsics::Camera(camera), size) => fit(camera, "depth", size, &source, warnings)?,
-        (Intrinsics::Matrix(matrix), Some(size)) => size_matrix(matrix, size, &source, warnings)?,
-        (Intrinsics::Matrix(_), None) => {
-            let first = layout.frames.iter().find_map(|frame| folder.image(&frame.depth).ok()?.checked_size().err());
-            let problem =
-                format_args!("no depth image can be read{}", first.map_or(String::new(), |e| format!(" ({e})")));
-            return Err(Error::input(folder.path.display(), problem, "copy the recording again"));
+) -> Result<Calibration> {
+    let first = || first_size(folder, layout.frames.iter().map(FrameFiles::name));
+    let second = || first_size(folder, layout.frames.iter().filter_map(FrameFiles::second_image));
+    let calibration = match file.sensor {
+        Described::Depth(rig) => {
+            let depth = match (rig.depth, first()) {
+                (Intrinsics::Camera(camera), size) => fit(camera, "depth", size, source, warnings)?,
+                (Intrinsics::Matrix(matrix), Some(size)) => size_matrix(matrix, size, source, warnings)?,
+                (Intrinsics::Matrix(_), None) => return Err(no_depth_image(folder, layout)),
+            };
+            let scale = 1.0 / rig.units_per_metre.unwrap_or(layout.units_per_metre);
+            let calibration = Calibration::depth_camera("camera", depth)?.with_depth_scale(scale)?;
+            match rig.color {
+                Some((camera, pose)) => calibration.with_color(fit(camera, "color", second(), source, warnings)?, pose),
+                None => Ok(calibration),
+            }
         }
+        Described::Stereo(rig) => {
+            let left = fit(rig.left, "left", first(), source, warnings)?;
+            Calibration::stereo(
+                "stereo",
+                left,
+                fit(rig.right, "right", second(), source, warnings)?,
+                rig.right_from_left,
+            )
+        }
+        Described::Lidar { .. } => Calibration::lidar("lidar"),
     };
-    let scale = 1.0 / file.units_per_metre.unwrap_or(layout.units_per_metre);
-    let mut calibration = Calibration::new(SENSOR, depth)?.with_depth_scale(scale)?;
-    if let Some((camera, color_from_depth)) = file.color {
-        let size = first_size(folder, layout.frames.iter().filter_map(|frame| frame.color.as_ref()));
-        calibration = calibration.with_color(fit(camera, "color", size, &source, warnings)?, color_from_depth);
-    }
-    Ok((calibration, source))
+    Ok(calibration?.with_body_from_sensor(file.body_from_sensor.unwrap_or(Pose::identity())))
 }
 
-fn choose(folder: &Folder, layout: &Layout, options: &OpenOptions) -> Result<(CalibrationFile, String)> {
-    let Some(path) = options.calibration.clone().or_else(|| folder.find(CALIBRATION_FILE)) else {
-        return layout.calibration.clone();
-    };
-    let mut file = CalibrationFile::read(&path)?;
-    // A matrix speaks of the depth camera alone, so the rest stays as it would be without it.
-    if matches!(file.depth, Intrinsics::Matrix(_)) {
-        let own = match folder.find(CALIBRATION_FILE) {
-            Some(path) => CalibrationFile::read(&path).ok(),
-            None => layout.calibration.as_ref().ok().map(|own| own.0),
-        };
-        file = CalibrationFile { depth: file.depth, ..own.unwrap_or(file) };
-    }
-    Ok((file, path.display().to_string()))
+fn no_depth_image(folder: &Folder, layout: &Layout) -> Error {
+    let first = layout.frames.iter().find_map(|frame| folder.image(frame.name()).ok()?.checked_size().err());
+    let problem = format!("no depth image can be read{}", first.map_or(String::new(), |error| format!(" ({error})")));
+    Error::input(folder.path.display(), problem, "copy the recording again")
 }
 
-fn first_size<'a>(folder: &Folder, mut names: impl Iterator<Item = &'a String>) -> Option<(u32, u32)> {
+pub(super) fn first_size<'a>(folder: &Folder, mut names: impl Iterator<Item = &'a String>) -> Option<(u32, u32)> {
     names.find_map(|name| folder.image(name).and_then(|image| image.checked_size()).ok())
 }
 

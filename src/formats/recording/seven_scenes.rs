@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::folder::Folder;
 use super::{FrameFiles, Layout, PoseSource, tum};
-use crate::formats::calibration::{CalibrationFile, Intrinsics};
+use crate::formats::calibration::{CalibrationFile, Described, Intrinsics};
 use crate::{Camera, Lens, Pose, Result, Stamp};
 
 const FRAME_RATE: f64 = 30.0;
@@ -31,19 +31,17 @@ pub(super) fn recognises(folder: &Folder) -> bool {
     has_any(folder, DEPTH)
 }
 
-pub(super) fn layout(folder: &Folder, warnings: &mut Vec<String>) -> Layout {
+pub(super) fn layout(folder: &Folder, warnings: &mut Vec<String>) -> Result<Layout> {
     // Any of its files makes a frame, so that a missing depth image is named and not passed over.
     let stems: BTreeMap<u32, &str> = folder.names().filter_map(parts).map(|(number, stem, _)| (number, stem)).collect();
-    let frame = |(&number, stem): (&u32, &&str)| FrameFiles {
-        stamp: Stamp::from_seconds(f64::from(number) / FRAME_RATE),
-        depth: format!("{stem}.{DEPTH}"),
-        color: COLORS.iter().map(|ending| format!("{stem}.{ending}")).find(|name| folder.find(name).is_some()),
-        lost_pose: None,
+    let frame = |(&number, stem): (&u32, &&str)| {
+        let color = COLORS.iter().map(|ending| format!("{stem}.{ending}")).find(|name| folder.find(name).is_some());
+        FrameFiles::depth(Stamp::from_seconds(f64::from(number) / FRAME_RATE), format!("{stem}.{DEPTH}"), color)
     };
     let frames: Vec<_> = stems.iter().map(frame).collect();
-    let grey: Vec<_> = frames.iter().filter(|frame| frame.color.is_none()).collect();
+    let grey: Vec<_> = frames.iter().filter(|frame| frame.second_image().is_none()).collect();
     if (1..frames.len()).contains(&grey.len()) {
-        let (count, all, first) = (grey.len(), frames.len(), &grey[0].depth);
+        let (count, all, first) = (grey.len(), frames.len(), grey[0].name());
         warnings.push(format!("{count} of {all} frames have no colour image, the first being {first}"));
     }
     let poses = if has_any(folder, POSE) {
@@ -51,14 +49,7 @@ pub(super) fn layout(folder: &Folder, warnings: &mut Vec<String>) -> Layout {
     } else {
         PoseSource::None
     };
-    Layout {
-        kind: "7-Scenes",
-        frames,
-        poses: Ok(poses),
-        calibration: calibration(folder),
-        units_per_metre: 1000.0,
-        seconds_per_stamp_second: 1.0,
-    }
+    Ok(Layout::new("7-Scenes", frames, Ok(poses), calibration(folder)))
 }
 
 fn calibration(folder: &Folder) -> Result<(CalibrationFile, String)> {
@@ -69,9 +60,10 @@ fn calibration(folder: &Folder) -> Result<(CalibrationFile, String)> {
     };
     // Other data sets borrow this layout for depth that is registered to colour. The field of view tells them from
     // the Kinect's own depth camera, at any resolution.
-    let (Intrinsics::Camera(Camera { fx, cx, .. }) | Intrinsics::Matrix([fx, _, cx, _])) = file.depth;
-    if file.color.is_none() && (fx / cx * DEPTH_INTRINSICS[2] / DEPTH_INTRINSICS[0] - 1.0).abs() < 0.005 {
-        file.color = Some((Camera::new(640, 480, COLOR_INTRINSICS, Lens::Pinhole)?, Pose::identity()));
+    let Described::Depth(rig) = &mut file.sensor else { return Ok((file, source)) };
+    let (Intrinsics::Camera(Camera { fx, cx, .. }) | Intrinsics::Matrix([fx, _, cx, _])) = rig.depth;
+    if rig.color.is_none() && (fx / cx * DEPTH_INTRINSICS[2] / DEPTH_INTRINSICS[0] - 1.0).abs() < 0.005 {
+        rig.color = Some((Camera::new(640, 480, COLOR_INTRINSICS, Lens::Pinhole)?, Pose::identity()));
     }
     Ok((file, source))
 }

@@ -5,8 +5,8 @@ use tempfile::TempDir;
 use super::*;
 use crate::formats::calibration::EXAMPLE;
 use crate::formats::{encode_color_png, encode_depth_png};
-use crate::frame::{ColorImage, DepthImage, DepthPixels};
-use crate::{Camera, Image, Lens, Measurement, PixelFormat};
+use crate::frame::{ColorImage, DepthImage, DepthPixels, DepthRig};
+use crate::{Camera, DepthFrame, Image, Lens, Measurement, PixelFormat};
 
 /// A recording under construction, whose images are 64 x 48.
 pub(in crate::formats) struct Fixture {
@@ -34,15 +34,15 @@ impl Fixture {
         self.file(name, encode_depth_png(&DepthImage { width: 64, height: 48, pixels }));
     }
 
-    fn color(&self, name: &str) {
+    pub(in crate::formats) fn color(&self, name: &str) {
         self.file(name, encode_color_png(&ColorImage { width: 64, height: 48, pixels: vec![0; 64 * 48] }));
     }
 
-    fn open(&self) -> Recording {
+    pub(super) fn open(&self) -> Recording {
         Recording::open(&self.path, &OpenOptions::default()).unwrap()
     }
 
-    fn refusal(&self, options: &OpenOptions) -> String {
+    pub(super) fn refusal(&self, options: &OpenOptions) -> String {
         Recording::open(&self.path, options).unwrap_err().to_string()
     }
 }
@@ -86,8 +86,8 @@ fn a_frame_follows_the_pose_that_closes_its_gap_and_has_the_nearest_colour() {
     let fixture = tum("rgbd_dataset_freiburg2_desk");
     let recording = fixture.open();
     assert_eq!((recording.kind(), recording.frames(), recording.has_poses()), ("TUM RGB-D", 2, true));
-    assert_eq!(recording.calibration.depth_scale, Some(0.0002));
-    assert!((recording.calibration.depth.fx - 52.09).abs() < 1e-9);
+    assert_eq!(recording.calibration.as_depth().depth_scale, Some(0.0002));
+    assert!((recording.calibration.as_depth().depth.fx - 52.09).abs() < 1e-9);
     assert_eq!(story(recording), TUM_STORY);
 }
 
@@ -124,8 +124,11 @@ fn a_missing_image_costs_its_frame_alone() {
 fn the_calibration_comes_from_the_option_the_folder_or_a_comment_in_that_order() {
     let fixture = tum("vehicle");
     let fx = |calibration| {
-        let recording = Recording::open(&fixture.path, &OpenOptions { calibration, poses: None }).unwrap();
-        ((recording.calibration.depth.fx * 100.0).round(), recording.calibration.depth_scale.unwrap())
+        let recording = Recording::open(&fixture.path, &OpenOptions { calibration, ..OpenOptions::default() }).unwrap();
+        (
+            (recording.calibration.as_depth().depth.fx * 100.0).round(),
+            recording.calibration.as_depth().depth_scale.unwrap(),
+        )
     };
     assert!(fixture.refusal(&OpenOptions::default()).contains("--calibration FILE"));
     fixture.file("rgb.txt", "# file: 'rgbd_dataset_freiburg3_cabinet.bag'\n");
@@ -159,7 +162,7 @@ fn icl_nuim_is_told_by_its_pose_file_or_its_name() {
         fixture.file(poses, "1 7 0 0 0 0 0 1\n");
         let recording = fixture.open();
         assert_eq!((recording.kind(), recording.seconds_per_stamp_second()), ("ICL-NUIM", 1.0 / 30.0));
-        assert_eq!(recording.calibration.depth.fy, -48.0);
+        assert_eq!(recording.calibration.as_depth().depth.fy, -48.0);
         assert_eq!(story(recording), ["1.000000 at 7", "1.000000 depth/1.png rgb/1.png"]);
     }
 }
@@ -169,10 +172,11 @@ fn a_kitti_pose_file_replaces_the_recordings_own_row_by_frame() {
     let fixture = tum("fr1");
     fixture.file("groundtruth.txt", "1 2 3");
     let row = "1 0 0 8 0 1 0 0 0 0 1 0\n";
-    let options = |rows: usize| OpenOptions { poses: Some(fixture.file("p.txt", row.repeat(rows))), calibration: None };
+    let options =
+        |rows: usize| OpenOptions { poses: Some(fixture.file("p.txt", row.repeat(rows))), ..OpenOptions::default() };
     let expected = ["1.000000 at 8", TUM_STORY[2], "2.000000 at 8", TUM_STORY[5]];
     assert_eq!(story(Recording::open(&fixture.path, &options(2)).unwrap()), expected);
-    assert!(fixture.refusal(&options(3)).contains("p.txt: has 3 poses for 2 depth frames"));
+    assert!(fixture.refusal(&options(3)).contains("p.txt: has 3 poses for 2 frames"));
     assert!(fixture.refusal(&options(0)).contains("p.txt: holds no usable pose"));
 }
 
@@ -191,7 +195,7 @@ fn a_7_scenes_frame_with_a_bad_pose_is_an_error_of_its_own() {
     fixture.file("frame-000009.pose.txt", "1 0 0 0\n0 1 0 0\n0 0 1 0\n4 0 0 1\n");
     fixture.file("../camera-intrinsics.txt", "58.5 0 32\n0 58.5 24\n0 0 1\n");
     let recording = fixture.open();
-    let Calibration { depth, color, depth_scale, .. } = recording.calibration;
+    let DepthRig { depth, color, depth_scale } = recording.calibration.as_depth();
     assert_eq!((depth.fx, depth.cx, color.unwrap().0.fx, depth_scale), (58.5, 32.0, 52.5, Some(0.001)));
     let expected = [
         "0.200000 at 4",
@@ -211,12 +215,12 @@ fn a_7_scenes_frame_with_a_bad_pose_is_an_error_of_its_own() {
 fn a_written_recording_reads_back_the_same() {
     let camera = |fx| Camera::new(2, 1, [fx, 3.1, 0.5, 0.0], Lens::equidistant(&[0.01]).unwrap()).unwrap();
     let pose = Pose::new([500_000.123_456_789, 0.1, -3.0], [0.0, 0.6, 0.0, 0.8]).unwrap();
-    let calibration = Calibration::new(SENSOR, camera(3.0)).unwrap().with_depth_scale(0.0002).unwrap();
-    let calibration = calibration.with_color(camera(2.9), pose);
+    let calibration = Calibration::depth_camera("camera", camera(3.0)).unwrap().with_depth_scale(0.0002).unwrap();
+    let calibration = calibration.with_color(camera(2.9), pose).unwrap();
     let stamp = Stamp::from_nanos(1_700_000_000_033_333_333);
     let depth = Image::raw(2, 1, PixelFormat::U16Le, 0, vec![1, 2, 3, 4]).unwrap();
     let color = Image::raw(2, 1, PixelFormat::Rgb8, 0, vec![1, 2, 3, 4, 5, 6]).unwrap();
-    let frame = DepthFrame::new(SENSOR, stamp, depth.clone()).with_color(color.clone());
+    let frame = DepthFrame::new("camera", stamp, depth.clone()).with_color(color.clone());
     let written = [calibration.clone().into(), StampedPose::of_body(stamp, pose).into(), frame.into()];
     let write = |path: &Path| write_recording(path, written.clone().into_iter().map(Ok));
 
@@ -226,7 +230,7 @@ fn a_written_recording_reads_back_the_same() {
     let [Measurement::Calibration(first), Measurement::Pose(second), Measurement::Depth(third)] = &read[..] else {
         panic!("{read:?}")
     };
-    assert_eq!((&**first, second), (&calibration, &StampedPose::of_sensor(SENSOR, stamp, pose)));
+    assert_eq!((&**first, second), (&calibration, &StampedPose::of_sensor("camera", stamp, pose)));
     assert_eq!((third.stamp, third.depth.decode_depth()), (stamp, depth.decode_depth()));
     assert_eq!(third.color.as_ref().unwrap().decode_color(), color.decode_color());
 

@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use super::files::nearest;
 use super::folder::{Folder, has_word};
-use super::index::{Entry, read_index};
+use super::index::{Entry, read_index, read_sorted_index};
 use super::{FrameFiles, Layout, PoseSource};
 use crate::formats::calibration::{CalibrationFile, EXAMPLE, Intrinsics};
 use crate::formats::table::{Table, in_time_order};
@@ -41,27 +42,16 @@ pub(super) fn layout(folder: &Folder, warnings: &mut Vec<String>) -> Result<Layo
     if frames.is_empty() {
         return Err(Error::input(index.display(), "lists no frame", "give a row for each, with its time and file"));
     }
-    Ok(Layout {
-        kind: "TUM RGB-D",
-        frames,
-        poses: Ok(folder.find(POSES).map_or(PoseSource::None, PoseSource::File)),
-        calibration: calibration(folder),
-        units_per_metre: 5000.0,
-        seconds_per_stamp_second: 1.0,
-    })
+    let poses = Ok(folder.find(POSES).map_or(PoseSource::None, PoseSource::File));
+    Ok(Layout { units_per_metre: 5000.0, ..Layout::new("TUM RGB-D", frames, poses, calibration(folder)) })
 }
 
 fn indexed_frames(folder: &Folder, warnings: &mut Vec<String>) -> Result<Vec<FrameFiles>> {
-    let mut read = |name| -> Result<Vec<Entry>> {
-        let Some(path) = folder.find(name) else { return Ok(Vec::new()) };
-        let mut entries = read_index::<1>(&path, warnings)?.into_flattened();
-        in_time_order(&mut entries, &path, warnings);
-        Ok(entries)
-    };
+    let mut read = |name| folder.find(name).map_or(Ok(Vec::new()), |path| read_sorted_index(&path, warnings));
     let (depths, colors) = (read(DEPTH_INDEX)?, read(COLOR_INDEX)?);
-    let frame = |(stamp, depth)| FrameFiles { stamp, depth, color: nearest(&colors, stamp), lost_pose: None };
+    let frame = |(stamp, depth)| FrameFiles::depth(stamp, depth, color_near(&colors, stamp));
     let frames: Vec<_> = depths.into_iter().map(frame).collect();
-    let grey = frames.iter().filter(|frame| frame.color.is_none()).count();
+    let grey = frames.iter().filter(|frame| frame.second_image().is_none()).count();
     if grey > 0 && !colors.is_empty() {
         let all = frames.len();
         warnings.push(format!("{COLOR_INDEX}: {grey} of {all} frames have no colour within {MAX_COLOR_OFFSET} s"));
@@ -69,11 +59,8 @@ fn indexed_frames(folder: &Folder, warnings: &mut Vec<String>) -> Result<Vec<Fra
     Ok(frames)
 }
 
-fn nearest(colors: &[Entry], stamp: Stamp) -> Option<String> {
-    let offset = |entry: &Entry| entry.0.since(stamp).abs();
-    let after = colors.partition_point(|entry| entry.0 < stamp);
-    let best = colors[after.saturating_sub(1)..].iter().take(2).min_by(|a, b| offset(a).total_cmp(&offset(b)))?;
-    (offset(best) <= MAX_COLOR_OFFSET).then(|| best.1.clone())
+fn color_near(colors: &[Entry], stamp: Stamp) -> Option<String> {
+    nearest(colors, stamp).filter(|best| best.0.since(stamp).abs() <= MAX_COLOR_OFFSET).map(|best| best.1.clone())
 }
 
 fn associated_frames(folder: &Folder, index: &Path, warnings: &mut Vec<String>) -> Result<Vec<FrameFiles>> {
@@ -82,7 +69,7 @@ fn associated_frames(folder: &Folder, index: &Path, warnings: &mut Vec<String>) 
     let pair = |[a, b]: [Entry; 2]| if depth_first { (a.0, (a.1, b.1)) } else { (b.0, (b.1, a.1)) };
     let mut pairs = rows.into_iter().map(pair).collect();
     in_time_order(&mut pairs, index, warnings);
-    let frame = |(stamp, (depth, color))| FrameFiles { stamp, depth, color: Some(color), lost_pose: None };
+    let frame = |(stamp, (depth, color))| FrameFiles::depth(stamp, depth, Some(color));
     Ok(pairs.into_iter().map(frame).collect())
 }
 

@@ -1,38 +1,38 @@
-//! Writes one sensor's measurements as a recording in the TUM layout.
+//! Writes one sensor's measurements as a recording: the TUM layout, a stereo folder or a cloud folder.
 
 use std::fs;
 use std::io::Write;
 use std::path::Path;
 
+use super::folder::Folder;
 use super::sensor::CALIBRATION_FILE;
+use super::stereo::INDEXES as STEREO_INDEXES;
 use super::tum::{COLOR_INDEX, DEPTH_INDEX, POSES};
 use crate::formats::atomic::unwritable;
-use crate::formats::calibration::to_toml;
+use crate::formats::cloud::encode_pcd;
 use crate::formats::png::UNITS_PER_FLOAT;
 use crate::formats::table::format_stamp;
-use crate::formats::{encode_color_png, encode_depth_png, write_atomically, write_trajectory};
-use crate::frame::{DepthPixels, Reading};
+use crate::formats::{calibration_to_toml, encode_color_png, encode_depth_png, write_atomically, write_trajectory};
+use crate::frame::{DepthPixels, DepthRig, Reading, SensorKind};
 use crate::text::read_text;
-use crate::{Calibration, DepthFrame, Error, Measurement, Result, StampedPose};
+use crate::{Calibration, DepthFrame, Error, Measurement, Result, Stamp, StampedPose};
 
-/// Starts each index. It marks a recording that may be written over.
-const SIGNATURE: &str = "# written by voxeld\n# timestamp filename\n";
+/// Starts the calibration. It marks a recording that may be written over.
+const SIGNATURE: &str = "# written by voxeld\n";
+const CLOUDS: &str = super::clouds::INNER[0];
+const LISTS: [&str; 5] = [DEPTH_INDEX, COLOR_INDEX, STEREO_INDEXES[0], STEREO_INDEXES[1], POSES];
 
-/// The depth index is written last, so an unfinished folder is no recording.
+/// The poses and the indexes are written last, so an unfinished folder cannot be mapped.
 ///
-/// Integer depth is kept exactly, and float metres become millimetres. Poses become the depth camera's.
+/// Integer depth is kept exactly, and float metres become millimetres. A cloud keeps its valid points, with their times
+/// and colours. Poses become the sensor's.
 pub(crate) fn write_recording(dir: impl AsRef<Path>, mut readings: impl Iterator<Item = Reading>) -> Result<()> {
     let Some(Measurement::Calibration(calibration)) = readings.next().transpose()? else {
         return Err(Error::other("a recording must start with its calibration"));
     };
     let mut writer = Writer::create(dir.as_ref(), *calibration)?;
     for reading in readings {
-        match reading? {
-            Measurement::Calibration(again) if *again == writer.calibration => {}
-            Measurement::Calibration(_) => return Err(Error::other("a recording holds only one calibration")),
-            Measurement::Pose(pose) => writer.poses.push(pose),
-            Measurement::Depth(frame) => writer.write_frame(&frame)?,
-        }
+        writer.add(reading?)?;
     }
     writer.finish()
 }
@@ -40,67 +40,101 @@ pub(crate) fn write_recording(dir: impl AsRef<Path>, mut readings: impl Iterator
 struct Writer<'a> {
     dir: &'a Path,
     calibration: Calibration,
-    /// Known from the first frame on.
-    units_per_metre: Option<f64>,
+    /// Of the depth in the files. Known from the first frame on.
+    depth_scale: Option<f64>,
     poses: Vec<StampedPose>,
-    depth_index: String,
-    color_index: String,
+    /// The rows for depth and colour, or for left and right.
+    indexes: [String; 2],
 }
 
 impl<'a> Writer<'a> {
     fn create(dir: &'a Path, calibration: Calibration) -> Result<Self> {
-        let is_ours = read_text(&dir.join(COLOR_INDEX)).is_ok_and(|index| index.starts_with(SIGNATURE));
-        let files = [DEPTH_INDEX, COLOR_INDEX, POSES, CALIBRATION_FILE];
-        if !is_ours && let Some(name) = files.iter().find(|name| dir.join(name).exists()) {
+        let is_ours = read_text(&dir.join(CALIBRATION_FILE)).is_ok_and(|text| text.starts_with(SIGNATURE));
+        let mut ours = LISTS.iter().chain(&[CALIBRATION_FILE, CLOUDS]);
+        if !is_ours && let Some(name) = ours.find(|name| dir.join(name).exists()) {
             let problem = format_args!("already holds a {name} that voxeld did not write");
             return Err(Error::input(dir.display(), problem, "choose a new folder"));
         }
-        for images in ["depth", "rgb"] {
-            fs::create_dir_all(dir.join(images)).map_err(|error| unwritable(dir, &error))?;
+        fs::create_dir_all(dir).map_err(|error| unwritable(dir, &error))?;
+        // No index lists the clouds, so old ones would join the new.
+        let clouds = Folder::list(dir)?.files_in(CLOUDS).into_iter().filter(|name| name.ends_with(".pcd"));
+        for old in
+            LISTS.map(String::from).into_iter().chain(clouds).map(|name| dir.join(name)).filter(|old| old.exists())
+        {
+            fs::remove_file(old).map_err(|error| unwritable(dir, &error))?;
         }
-        if dir.join(DEPTH_INDEX).exists() {
-            fs::remove_file(dir.join(DEPTH_INDEX)).map_err(|error| unwritable(dir, &error))?;
-        }
-        let (depth_index, color_index) = (SIGNATURE.to_owned(), SIGNATURE.to_owned());
-        Ok(Self { dir, calibration, units_per_metre: None, poses: Vec::new(), depth_index, color_index })
+        let writer = Self { dir, calibration, depth_scale: None, poses: Vec::new(), indexes: Default::default() };
+        writer.write(CALIBRATION_FILE, &calibration_to_toml(&writer.calibration))?;
+        Ok(writer)
     }
 
-    fn write_frame(&mut self, frame: &DepthFrame) -> Result<()> {
-        let depth = frame.depth.decode_depth()?;
-        let units = match depth.pixels {
-            DepthPixels::U16(_) => 1.0 / self.calibration.depth_scale.unwrap_or(0.001),
-            DepthPixels::F32(_) => f64::from(UNITS_PER_FLOAT) / self.calibration.depth_scale.unwrap_or(1.0),
-        };
-        if frame.sensor != self.calibration.sensor || *self.units_per_metre.get_or_insert(units) != units {
-            return Err(Error::other("a recording holds only one sensor, with one unit of depth"));
-        }
-        let stamp = format_stamp(frame.stamp);
-        let save = |images: &str, png: Vec<u8>| {
-            let name = format!("{images}/{stamp}.png");
-            let path = self.dir.join(&name);
-            fs::write(&path, png).map(|()| format!("{stamp} {name}\n")).map_err(|error| unwritable(&path, &error))
-        };
-        self.depth_index += &save("depth", encode_depth_png(&depth))?;
-        if let Some(color) = &frame.color {
-            self.color_index += &save("rgb", encode_color_png(&color.decode_color()?))?;
+    fn add(&mut self, measurement: Measurement) -> Result<()> {
+        let is_own = measurement.frame().is_some_and(|frame| frame.sensor == self.calibration.sensor);
+        match (measurement, self.calibration.kind) {
+            (Measurement::Calibration(again), _) if *again == self.calibration => {}
+            (Measurement::Pose(pose), _) => self.poses.push(pose),
+            (Measurement::Depth(frame), SensorKind::Depth(rig)) if is_own => self.add_depth(&frame, &rig)?,
+            (Measurement::Stereo(frame), SensorKind::Stereo(_)) if is_own => {
+                self.add_image(0, "left", frame.stamp, &encode_color_png(&frame.left.decode_color()?))?;
+                self.add_image(1, "right", frame.right_stamp, &encode_color_png(&frame.right.decode_color()?))?;
+            }
+            (Measurement::Cloud(cloud), SensorKind::Lidar) if is_own => {
+                self.save(&format!("{CLOUDS}/{}.pcd", format_stamp(cloud.stamp)), &encode_pcd(&cloud.decode()))?;
+            }
+            _ => return Err(Error::other("a recording holds only one sensor, with one calibration")),
         }
         Ok(())
     }
 
-    fn finish(self) -> Result<()> {
-        let Calibration { sensor, depth, color, body_from_depth, .. } = &self.calibration;
-        let write = |name, text: &str| write_atomically(self.dir.join(name), |out| out.write_all(text.as_bytes()));
-        write(COLOR_INDEX, &self.color_index)?;
-        write(CALIBRATION_FILE, &to_toml(depth, self.units_per_metre.unwrap_or(1000.0), *color))?;
+    fn add_depth(&mut self, frame: &DepthFrame, rig: &DepthRig) -> Result<()> {
+        let depth = frame.depth.decode_depth()?;
+        let scale = rig.depth_scale.unwrap_or(depth.default_scale());
+        let scale =
+            if matches!(depth.pixels, DepthPixels::F32(_)) { scale / f64::from(UNITS_PER_FLOAT) } else { scale };
+        if *self.depth_scale.get_or_insert(scale) != scale {
+            return Err(Error::other("a recording holds only one unit of depth"));
+        }
+        self.add_image(0, "depth", frame.stamp, &encode_depth_png(&depth))?;
+        let Some(color) = &frame.color else { return Ok(()) };
+        self.add_image(1, "rgb", frame.stamp, &encode_color_png(&color.decode_color()?))
+    }
 
+    fn add_image(&mut self, index: usize, images: &str, stamp: Stamp, png: &[u8]) -> Result<()> {
+        let stamp = format_stamp(stamp);
+        let name = format!("{images}/{stamp}.png");
+        self.indexes[index] += &format!("{stamp} {name}\n");
+        self.save(&name, png)
+    }
+
+    fn save(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let path = self.dir.join(name);
+        let saved = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&path, bytes));
+        saved.map_err(|error| unwritable(&path, &error))
+    }
+
+    fn write(&self, name: &str, text: &str) -> Result<()> {
+        write_atomically(self.dir.join(name), |out| write!(out, "{SIGNATURE}{text}"))
+    }
+
+    fn finish(self) -> Result<()> {
+        let Calibration { sensor, body_from_sensor, kind } = &self.calibration;
+        if let Some(scale) = self.depth_scale {
+            self.write(CALIBRATION_FILE, &calibration_to_toml(&self.calibration.clone().with_depth_scale(scale)?))?;
+        }
         // As in mapping, a sensor with poses of its own ignores the body's.
         let mut poses: Vec<_> =
             self.poses.iter().filter(|pose| pose.sensor == *sensor).map(|own| (own.stamp, own.pose)).collect();
         if poses.is_empty() {
             let of_body = self.poses.iter().filter(|pose| pose.sensor.is_empty());
-            poses.extend(of_body.map(|body| (body.stamp, body.pose * *body_from_depth)));
+            poses.extend(of_body.map(|body| (body.stamp, body.pose * *body_from_sensor)));
         }
         write_trajectory(self.dir.join(POSES), poses)?;
-        write(DEPTH_INDEX, &self.depth_index)
+        let names = match kind {
+            SensorKind::Depth(_) => [DEPTH_INDEX, COLOR_INDEX],
+            SensorKind::Stereo(_) => STEREO_INDEXES,
+            SensorKind::Lidar => return Ok(()),
+        };
+        let mut indexes = names.into_iter().zip(&self.indexes).rev();
+        indexes.try_for_each(|(name, rows)| self.write(name, &format!("# timestamp filename\n{rows}")))
     }
 }
