@@ -94,6 +94,24 @@ test("the ceiling cut opens what is below, to the eye and to the ruler", async (
   assert.ok(Math.abs(await viewer.inspect(({ scene }) => scene.ruler[0][2])) < 1e-6);
 });
 
+test("where a coarse surface lies just over a fine one, the fine one is seen and measured", async () => {
+  const both = [patches(0, tile([0, 0, 0], GREEN)), patches(1, tile([0, 0, 0], RED, 1))];
+  await send(2, { submaps: [submap(0), submap(1, [0, 0, 0.05])], patches: both });
+  assert.deepEqual(await seenAt([0.5, 0.5, 0], [1.5, 1.5, 0]), ["green", "red"]);
+  await viewer.page.click("#measure");
+  await clickOn([0.5, 0.5, 0]);
+  assert.ok(Math.abs(await viewer.inspect(({ scene }) => scene.ruler[0][2])) < 1e-6);
+});
+
+test("the eye glides to a point that is clicked twice, and comes to rest", async () => {
+  await send(2, { submaps: [submap(0)], patches: [patches(0, tile([0, 0, 0], RED), tile([3, 0, 0], GREEN))] });
+  const { x, y } = await viewer.pixelOf([3.5, 0.5, 0]);
+  await viewer.page.emulateMedia({ reducedMotion: "no-preference" });
+  await viewer.page.mouse.dblclick(x, y);
+  const [at, canvas] = [await viewer.pixelOf([3.5, 0.5, 0]), await viewer.page.locator("#map").boundingBox()];
+  assert.ok(Math.hypot(at.x - canvas.width / 2, at.y - canvas.height / 2) < 2, JSON.stringify(at));
+});
+
 test("a cut stream resumes from its cursor, and a damaged patch has the mesh fetched afresh", async () => {
   await send(1, { submaps: [submap(0)], patches: [patches(0, tile([0, 0, 0], RED))], cursor: "first" });
   server.cutMeshStream();

@@ -19,8 +19,8 @@ export const launch = () =>
   });
 
 /** Tries a check until it stops throwing, and returns its result. */
-export async function eventually(check) {
-  for (const deadline = Date.now() + PATIENCE_MS; ; await sleep(100)) {
+export async function eventually(check, milliseconds = PATIENCE_MS) {
+  for (const deadline = Date.now() + milliseconds; ; await sleep(100)) {
     try {
       return await check();
     } catch (error) {

@@ -38,6 +38,14 @@ export class Group {
   }
 
   /**
+   * The metres by which it counts as further from the eye than it is. Submaps overlap, and a coarse copy of a
+   * surface should not cover a fine one.
+   */
+  get setback() {
+    return 1.5 * this.submap.voxel * (2 ** this.level - 1);
+  }
+
+  /**
    * Replaces or removes a patch, and returns the triangles gained.
    * @param {Vec} brick
    * @param {Patch | null} patch

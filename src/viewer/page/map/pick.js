@@ -13,8 +13,8 @@ import { add, cross, dot, norm, sub, unrotate, untransform } from "../math.js";
  * @param {(point: Vec, front: boolean) => boolean} visible
  */
 export function pick(atlas, ray, visible) {
-  let nearest = Infinity;
-  for (const { submap, packed } of atlas.groups()) {
+  let nearest = { depth: Infinity, distance: Infinity };
+  for (const { group, submap, packed } of atlas.groups()) {
     const start = untransform(submap.mapFromSubmap, ray.origin);
     const direction = unrotate(submap.mapFromSubmap.axes, ray.direction);
     if (norm(cross(sub(packed.centre, start), direction)) > packed.radius) continue;
@@ -22,12 +22,14 @@ export function pick(atlas, ray, visible) {
     const vertex = (/** @type {number} */ at) => [p[3 * at], p[3 * at + 1], p[3 * at + 2]];
     for (let i = 0; i < indices.length; i += 3) {
       const hit = meet(eye, direction, vertex(indices[i]), vertex(indices[i + 1]), vertex(indices[i + 2]));
-      if (hit && hit.distance < nearest && visible(add(ray.origin, ray.direction, hit.distance), hit.front)) {
-        nearest = hit.distance;
-      }
+      if (!hit) continue;
+      const { distance, front } = hit;
+      const depth = distance + group.setback;
+      if (depth < nearest.depth && visible(add(ray.origin, ray.direction, distance), front))
+        nearest = { depth, distance };
     }
   }
-  return nearest < Infinity ? add(ray.origin, ray.direction, nearest) : null;
+  return nearest.depth < Infinity ? add(ray.origin, ray.direction, nearest.distance) : null;
 }
 
 /**

@@ -90,7 +90,7 @@ function actorRow({ name, state, restarts, queued }, load) {
   const bar = Object.assign(document.createElement("progress"), { value: load, ariaLabel: `Load of ${name}` });
   const notes = [!running && state, restarts > 0 && `restarts: ${restarts}`, queued > 1 && `${queued} queued`];
   const note = make("small", notes.filter(Boolean).join(", "));
-  row.append(make("span", name), note, make("b", `${Math.round(100 * load)} %`), bar);
+  row.append(make("span", name), bar, make("b", `${Math.round(100 * load)} %`), note);
   return row;
 }
 

@@ -36,6 +36,10 @@ export function bindToolbar(scene, camera, redraw) {
     byId("toggle-panel").ariaExpanded = String(!byId("panel").hidden);
   });
   document.addEventListener("keydown", pressShortcut);
+  new ResizeObserver(() => {
+    camera.covered = byId("map").clientHeight - byId("tools").offsetTop;
+    redraw();
+  }).observe(byId("tools"));
 }
 
 /**

@@ -28,6 +28,8 @@ export class Camera {
   view = "orbit";
   /** In CSS pixels. */
   size = { width: 1, height: 1 };
+  /** The CSS pixels at the canvas's bottom that the toolbar covers. */
+  covered = 0;
   /** In the map's frame: the eye, and its axes right, up and back. */
   eye = { origin: [0, 0, 0], axes: axesOf({ yaw: 0, pitch: 0 }) };
   /** @type {Stance} */
@@ -169,12 +171,17 @@ export class Camera {
     const [middle, axes] = [mix(survey.low, survey.high, 0.5), axesOf(this.#goal)];
     const sensor = lead ? [unrotate(levelAxes, lead.mapFromSensor(atlas).origin)] : [];
     const seen = [...survey.points, ...sensor].map((point) => unrotate(axes, sub(point, middle)));
-    const [across, along] = this.tangents.map((tangent, k) => {
-      const [low, high] = [-1, 1].map((side) => Math.max(...seen.map((p) => side * p[k] + FILL * tangent * p[2])));
-      return { shift: (high - low) / 2, distance: (high + low) / (2 * FILL * tangent) };
-    });
-    this.#goal.target = add(middle, rotate(axes, [across.shift, along.shift, 0]));
-    this.#goal.distance = clamp(Math.max(across.distance, along.distance), 10 * NEAREST, FARTHEST);
+    const below = clamp(1 - (2 * this.covered) / this.size.height, 0.2, FILL);
+    const sides = this.tangents.map((tangent, k) =>
+      [-1, 1].map((side) => {
+        const slope = tangent * (k === 1 && side < 0 ? below : FILL);
+        return { slope, reach: Math.max(...seen.map((p) => side * p[k] + slope * p[2])) };
+      }),
+    );
+    const needed = sides.map(([low, high]) => (low.reach + high.reach) / (low.slope + high.slope));
+    const distance = clamp(Math.max(...needed), 10 * NEAREST, FARTHEST);
+    const shifts = sides.map(([low, high]) => (high.reach - low.reach - (high.slope - low.slope) * distance) / 2);
+    Object.assign(this.#goal, { target: add(middle, rotate(axes, [...shifts, 0])), distance });
   }
 
   /** The yaw that looks the same way as the lead sensor. @param {Vec[]} sensorAxes */

@@ -72,9 +72,9 @@ function frustum({ horizontal, vertical }, size) {
   return [apex, a, b, apex, c, d, apex, a, d, c, b];
 }
 
-/** A ring round the z axis with a pointer along x, as one line. @param {number} radius */
+/** A ring round the z axis with a pointer along x and a mast along z, as one line. @param {number} radius */
 function marker(radius) {
   const angles = Array.from({ length: 25 }, (_, at) => (at * Math.PI) / 12);
   const ring = angles.map((angle) => [radius * Math.cos(angle), radius * Math.sin(angle), 0]);
-  return [...ring, [1.8 * radius, 0, 0], [0, 0, 0]];
+  return [...ring, [2 * radius, 0, 0], [0, 0, 0], [0, 0, 0.7 * radius]];
 }

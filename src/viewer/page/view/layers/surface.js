@@ -17,7 +17,7 @@ uniform mat3 mapFromSubmap, levelFromMap;
 uniform vec3 origin;
 uniform int coloring;
 uniform vec2 heights;
-uniform float hue, faded;
+uniform float hue, faded, setback;
 out vec3 albedo, facing;
 out float height;
 
@@ -30,6 +30,8 @@ vec3 ramp(float t) {
 void main() {
   vec3 offset = origin + mapFromSubmap * position;
   gl_Position = clipFromOffset * vec4(offset, 1.0);
+  // With no far plane, w - z is a constant, and scaling it moves the vertex along its ray.
+  gl_Position.z = mix(gl_Position.w, gl_Position.z, 1.0 / (1.0 + setback / max(length(offset), setback + 1e-6)));
   facing = levelFromMap * (mapFromSubmap * normal);
   height = (levelFromMap * offset).z;
   albedo = coloring == ${COLORINGS.indexOf("height")} ? ramp((height - heights.x) / (heights.y - heights.x))
@@ -50,15 +52,15 @@ void main() {
   float edge = 2.0 * fwidth(height);
   if (height > cut) discard;
   vec3 n = facing / max(length(facing), 1e-6) * (gl_FrontFacing ? 1.0 : -1.0);
-  vec3 sky = mix(vec3(0.17, 0.16, 0.17), vec3(0.44, 0.46, 0.5), 0.5 + 0.5 * n.z);
-  vec3 light = sky + vec3(0.74, 0.7, 0.64) * max(0.85 * dot(n, lamp) + 0.15, 0.0);
+  vec3 sky = mix(vec3(0.2, 0.19, 0.2), vec3(0.4, 0.42, 0.46), 0.5 + 0.5 * n.z);
+  vec3 light = sky + vec3(0.76, 0.73, 0.68) * max(0.7 * dot(n, lamp) + 0.3, 0.0);
   vec3 paint = gl_FrontFacing ? albedo : mix(albedo, vec3(0.3, 0.34, 0.42), 0.7);
   // The light is linear and the paint is not.
   result = vec4(cut - height < edge ? vec3(0.37, 0.88, 0.8) : paint * pow(light, vec3(1.0 / 2.2)), 1.0);
 }`;
 
 /** The lamp moves with the eye, above it and to its left, so that no side of the map is dark. */
-const LAMP = [-0.5, 0.5, Math.SQRT1_2];
+const LAMP = [-0.3, 0.3, 0.905];
 /** Steps by this share of the colour circle keep any few submaps in a row far apart. */
 const GOLDEN = 0.381966;
 /** How far submaps of earlier coordinate frames are faded to grey. */
@@ -90,7 +92,7 @@ export class SurfaceLayer {
       this.#bind(group, packed);
       const origin = sub(transform(mapFromSubmap, packed.origin), camera.eye.origin);
       const [hue, faded] = [(0.45 + ordinal * GOLDEN) % 1, frame === scene.atlas.presentFrame ? 0 : FADED];
-      this.#program.set({ origin, mapFromSubmap: mapFromSubmap.axes.flat(), hue, faded });
+      this.#program.set({ origin, mapFromSubmap: mapFromSubmap.axes.flat(), hue, faded, setback: group.setback });
       gl.drawElements(gl.TRIANGLES, packed.indices.length, gl.UNSIGNED_INT, 0);
     }
   }
