@@ -7,6 +7,9 @@ import { metres } from "./format.js";
 /** @import {Scene} from "../scene.js" */
 /** @import {Camera} from "../view/camera.js" */
 
+/** How far the reading reaches above the point that it is put at. */
+const READING_PIXELS = 80;
+
 export class Measure {
   #active = false;
   #missed = false;
@@ -48,7 +51,12 @@ export class Measure {
     const [span, up] = [sub(ruler[1], ruler[0]), levelAxes[2]];
     setText("distance", metres(norm(span)));
     setText("parts", `level ${metres(norm(cross(span, up)))} · height ${metres(Math.abs(dot(span, up)))}`);
-    Object.assign(byId("reading").style, { left: `${pixel.x}px`, top: `${pixel.y}px` });
+    // Above both ends, unless the ruler is so long that the reading hides neither.
+    const top = Math.min(...ruler.map((end) => this.#camera.pixelOf(end)?.y ?? pixel.y));
+    Object.assign(byId("reading").style, {
+      left: `${pixel.x}px`,
+      top: `${pixel.y - top < READING_PIXELS ? top : pixel.y}px`,
+    });
   }
 
   /** @param {boolean} active */

@@ -53,14 +53,14 @@ void main() {
   if (height > cut) discard;
   vec3 n = facing / max(length(facing), 1e-6) * (gl_FrontFacing ? 1.0 : -1.0);
   vec3 sky = mix(vec3(0.2, 0.19, 0.2), vec3(0.4, 0.42, 0.46), 0.5 + 0.5 * n.z);
-  vec3 light = sky + vec3(0.76, 0.73, 0.68) * max(0.7 * dot(n, lamp) + 0.3, 0.0);
+  vec3 light = sky + vec3(0.76, 0.73, 0.68) * max(0.76 * dot(n, lamp) + 0.24, 0.0);
   vec3 paint = gl_FrontFacing ? albedo : mix(albedo, vec3(0.3, 0.34, 0.42), 0.7);
   // The light is linear and the paint is not.
   result = vec4(cut - height < edge ? vec3(0.37, 0.88, 0.8) : paint * pow(light, vec3(1.0 / 2.2)), 1.0);
 }`;
 
 /** The lamp moves with the eye, above it and to its left, so that no side of the map is dark. */
-const LAMP = [-0.3, 0.3, 0.905];
+const LAMP = [-0.4, 0.4, 0.825];
 /** Steps by this share of the colour circle keep any few submaps in a row far apart. */
 const GOLDEN = 0.381966;
 /** How far submaps of earlier coordinate frames are faded to grey. */
