@@ -120,6 +120,12 @@ test("a cut stream resumes from its cursor, and a damaged patch has the mesh fet
   await eventually(() => assert.deepEqual(server.cursors, ["", "first", ""]));
 });
 
+test("a stream that stays silent while the map moves on is opened again", async () => {
+  await send(1, { submaps: [submap(0)], patches: [patches(0, tile([0, 0, 0], RED))], cursor: "first" });
+  server.status.map.triangles++;
+  await eventually(() => assert.deepEqual(server.cursors, ["", "first"]));
+});
+
 test("earlier coordinate frames are drawn grey, and the panel says so", async () => {
   const white = [255, 255, 180];
   await viewer.page.click("#top");
