@@ -143,7 +143,7 @@ test("earlier coordinate frames are drawn grey, and the panel says so", async ()
 });
 
 test("a LiDAR's drive of 600 m fits the view, and is followed from behind", async () => {
-  server.status.sensors = [{ name: "lidar" }];
+  server.status.sensors = [{ name: "lidar", horizontalFov: 2 * Math.PI }];
   const road = Array.from({ length: 47 }, (_, x) => [-1, 0].map((y) => tile([x, y, 0], BLUE, 3))).flat();
   const poses = Array.from({ length: 200 }, (_, at) => shift([3 * at, 0, 2]));
   await server.sendPoses(

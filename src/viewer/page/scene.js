@@ -49,9 +49,9 @@ export class Scene {
     return this.presentTracks.at(0)?.[1];
   }
 
-  /** Whether a sensor is a laser, which has no field of view and no optical axes. @param {string} name */
+  /** Whether a sensor is a laser, which has no vertical field of view and no optical axes. @param {string} name */
   isLaser(name) {
-    return this.sensors.get(name)?.horizontal === 0;
+    return this.sensors.get(name)?.vertical === 0;
   }
 
   /** Notes that the mesh or the up axis has changed. */
@@ -64,7 +64,7 @@ export class Scene {
    * @param {number} milliseconds What it may spend on packing groups.
    */
   update(milliseconds) {
-    const cameras = this.presentTracks.filter(([name]) => this.sensors.get(name)?.horizontal).map(([, track]) => track);
+    const cameras = this.presentTracks.filter(([name]) => this.sensors.get(name)?.vertical).map(([, track]) => track);
     const guess = this.lead ? guessUp(cameras) : this.upGuess;
     if (this.#surveyed && guess === this.upGuess) return false;
     this.upGuess = guess;

@@ -36,7 +36,7 @@ export class SensorLayer {
     const size = 0.07 * camera.distance * camera.tangents[1] + 0.08;
     for (const [name, track] of scene.presentTracks) {
       const [field, mapFromSensor] = [scene.sensors.get(name), track.mapFromSensor(scene.atlas)];
-      const shape = field?.horizontal ? frustum(field, size) : marker(0.6 * size);
+      const shape = field?.vertical ? frustum(field, size) : marker(0.6 * size);
       const strip = this.#lines.strip(shape.map((point) => transform(mapFromSensor, point)));
       for (const pen of [OUTLINE, SENSOR]) this.#lines.draw(camera, [strip], pen);
     }
