@@ -6,21 +6,30 @@ use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::value_parser;
 
 use super::progress::Progress;
-use crate::Result;
 use crate::formats::write_recording;
+use crate::frame::Modality;
 use crate::sim::{SCENES, Simulation};
+use crate::{Error, Result};
+
+const USUAL_BEAMS: u32 = 64;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     #[arg(value_parser = PossibleValuesParser::new(SCENES.iter().map(|scene| PossibleValue::new(scene.name).help(scene.description))))]
     scene: String,
-    /// The folder for the recording, in the TUM RGB-D layout
+    /// The folder for the recording
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// The number of frames, in place of 30 a second
+    /// What sees the scene
+    #[arg(long, value_name = "rgbd|stereo|lidar", default_value = "rgbd")]
+    sensor: Modality,
+    /// A LiDAR's beams, in place of 64; 1 is a 2D scanner
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=512))]
+    beams: Option<u32>,
+    /// The number of frames, in place of 30 a second for rgbd and 10 for the others
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000_000))]
     frames: Option<u32>,
-    /// The width of the images, in place of the scene's own
+    /// The width of the images, in place of the scene's own; or a LiDAR's columns in a turn, in place of 1024
     #[arg(long, value_name = "PIXELS", value_parser = value_parser!(u32).range(16..=4096))]
     width: Option<u32>,
     /// The seed of the sensor's noise
@@ -32,7 +41,13 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let mut simulation = Simulation::named(&args.scene)?.with_seed(args.seed);
+    let simulation = Simulation::named(&args.scene)?.with_seed(args.seed);
+    let mut simulation = match (args.sensor, args.beams) {
+        (Modality::Lidar, beams) => simulation.with_lidar(beams.unwrap_or(USUAL_BEAMS)),
+        (_, Some(_)) => return Err(Error::input("--beams", "a camera has none", "add --sensor lidar")),
+        (Modality::Stereo, None) => simulation.with_stereo(),
+        (Modality::Rgbd, None) => simulation,
+    };
     if let Some(frames) = args.frames {
         simulation = simulation.with_frames(frames as usize);
     }

@@ -6,7 +6,7 @@ use nalgebra::{Matrix3, Vector3};
 
 use super::solid::Shape;
 use super::{Paint, Scene, Solid};
-use crate::Pose;
+use crate::{Camera, Pose};
 
 /// Columns and rows of the tiles that solids are culled for. They are wide, since rows are what vectorises.
 const TILE: (usize, usize) = (32, 8);
@@ -17,6 +17,20 @@ pub(super) struct Rays {
     pub width: usize,
     pub x: Vec<f32>,
     pub y: Vec<f32>,
+    /// From one ray to the next, at a depth of 1. Grain that is too fine for it is left out, since it would alias.
+    pub spacing: f32,
+}
+
+impl Rays {
+    /// Through the point of each pixel that lies `offset` pixels from its centre.
+    pub fn of(camera: &Camera, offset: [f64; 2]) -> Self {
+        let ray = |pixel: u32| {
+            let point = [f64::from(pixel % camera.width) + offset[0], f64::from(pixel / camera.width) + offset[1]];
+            camera.ray(point).map_or((f32::NAN, f32::NAN), |[x, y]| (x as f32, y as f32))
+        };
+        let (x, y) = (0..camera.width * camera.height).map(ray).unzip();
+        Self { width: camera.width as usize, x, y, spacing: 1.0 / camera.fx.abs() as f32 }
+    }
 }
 
 /// What a grid of rays met.
@@ -42,7 +56,19 @@ impl<'a> Hits<'a> {
     pub fn cast(scene: &'a Scene, world_from_sensor: &Pose, rays: &'a Rays, range: f32) -> Self {
         let view = Frustum::round(&rays.x, &rays.y, Frustum::EMPTY);
         let solids = scene.solids_near(world_from_sensor.translation(), f64::from(range * view.longest_ray()));
-        let mut targets: Vec<_> = solids.iter().map(|solid| Target::new(solid, world_from_sensor)).collect();
+        Self::among(scene, solids.iter(), world_from_sensor, rays, range)
+    }
+
+    /// For a caller who knows that the rays can meet only these of the scene's solids.
+    pub fn among<'s>(
+        scene: &'a Scene,
+        solids: impl Iterator<Item = &'s Solid>,
+        world_from_sensor: &Pose,
+        rays: &'a Rays,
+        range: f32,
+    ) -> Self {
+        let view = Frustum::round(&rays.x, &rays.y, Frustum::EMPTY);
+        let mut targets: Vec<_> = solids.map(|solid| Target::new(solid, world_from_sensor)).collect();
         targets.retain(|target| target.nearest < range && view.may_see(target));
         targets.sort_by(|a, b| a.nearest.total_cmp(&b.nearest));
 
@@ -80,7 +106,15 @@ impl<'a> Hits<'a> {
         let (rotation, position) = self.world_from_sensor;
         let light = self.scene.light(position + rotation * ray * self.depth[pixel], target.world_from_solid * normal);
         let facing = normal.dot(&direction).powi(2) / ray.norm_squared();
-        Some(Surface { color: target.paint.at(point, target.half) * light, facing })
+        let footprint = self.rays.spacing * self.depth[pixel];
+        Some(Surface { color: target.paint.at(point, target.half, footprint) * light, facing })
+    }
+
+    /// The colour of a clear sky along a ray; black for a pixel that has no ray.
+    pub fn sky(&self, pixel: usize) -> Vector3<f32> {
+        let up = (self.world_from_sensor.0 * Vector3::new(self.rays.x[pixel], self.rays.y[pixel], 1.0).normalize()).z;
+        let (horizon, zenith) = (Vector3::new(222.0, 232.0, 242.0), Vector3::new(110.0, 160.0, 230.0));
+        if up.is_nan() { Vector3::zeros() } else { horizon.lerp(&zenith, up.max(0.0)) }
     }
 }
 

@@ -7,7 +7,7 @@ use crate::frame::RawLayout;
 use crate::{Calibration, Camera, DepthFrame, Image, PixelFormat, Pose, Stamp};
 
 /// The name of the simulated sensor.
-pub(super) const SENSOR: &str = "sim";
+const SENSOR: &str = "sim";
 
 /// Renders millimetre depth and colour. Making one traces every pixel through the lens, so keep it between frames.
 #[derive(Clone, Debug)]
@@ -81,10 +81,7 @@ struct Imager {
 
 impl Imager {
     fn new(camera: Camera) -> Self {
-        let pixels = (0..camera.height).flat_map(|v| (0..camera.width).map(move |u| [f64::from(u), f64::from(v)]));
-        let ray = |pixel| camera.ray(pixel).map_or((f32::NAN, f32::NAN), |[x, y]| (x as f32, y as f32));
-        let (x, y) = pixels.map(ray).unzip();
-        Self { camera, rays: Rays { width: camera.width as usize, x, y } }
+        Self { camera, rays: Rays::of(&camera, [0.0; 2]) }
     }
 
     fn render(&self, scene: &Scene, world_from_camera: &Pose, range: f32, noise: Option<Noise>) -> View {

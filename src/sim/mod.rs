@@ -6,17 +6,22 @@
 
 mod cast;
 mod depth_camera;
+mod lidar;
 mod motion;
 mod noise;
+#[cfg(test)]
+mod outdoor_tests;
 mod paint;
 mod scene;
 mod scenes;
 mod simulation;
 mod solid;
+mod stereo_camera;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use depth_camera::DepthCamera;
+pub(crate) use lidar::Lidar;
 pub(crate) use motion::look_at;
 pub(crate) use noise::Noise;
 pub(crate) use paint::Paint;
@@ -26,3 +31,4 @@ pub(crate) use scenes::SCENES;
 pub(crate) use scenes::relief::RELIEF;
 pub(crate) use simulation::Simulation;
 pub(crate) use solid::Solid;
+pub(crate) use stereo_camera::StereoCamera;

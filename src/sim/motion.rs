@@ -22,6 +22,12 @@ pub(crate) fn look_at(eye: [f64; 3], target: [f64; 3]) -> Pose {
     heading([x, y, z, ahead.y.atan2(ahead.x).to_degrees(), ahead.z.atan2(ahead.xy().norm()).to_degrees()])
 }
 
+/// `world_from_laser` of a level laser, with x forward and z up, that is where an upright camera is and heads its way.
+pub(super) fn level(world_from_camera: &Pose) -> Pose {
+    let right = world_from_camera.0.rotation * Vector3::x();
+    Pose(Isometry3::new(world_from_camera.0.translation.vector, Vector3::z() * right.x.atan2(-right.y)))
+}
+
 /// The pose `progress` (0 to 1) of the way along a uniform cubic B-spline that rests at its first and last waypoints.
 pub(super) fn along(waypoints: &[Waypoint], progress: f64) -> Pose {
     // Each end counts three times, which pins the curve to it.

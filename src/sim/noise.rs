@@ -1,4 +1,4 @@
-//! The errors of a structured-light depth camera such as the first Kinect.
+//! The errors of a structured-light depth camera such as the first Kinect, and of a laser.
 
 use rand::rngs::SmallRng;
 use rand::{Rng, RngCore, SeedableRng};
@@ -12,6 +12,13 @@ const JITTER: f32 = 0.7;
 const GRAZING: (f32, f32) = (0.067, 0.011);
 /// A step between neighbouring pixels of this share of the depth is an edge.
 const EDGE: f32 = 0.08;
+
+/// The standard deviation of a laser's range, in metres.
+const RANGE_SIGMA: f32 = 0.015;
+/// The share of a laser's beams that are lost, whatever they meet.
+const LOST_BEAMS: f32 = 0.01;
+/// More are lost from 87° from the normal on, and all at 90°. This is the squared cosine.
+const LASER_GRAZING: f32 = 0.0027;
 
 /// Which noise a frame gets.
 #[derive(Clone, Copy, Debug)]
@@ -64,6 +71,12 @@ impl RowNoise {
         let noisy = depth + sigma * self.0.sample::<f32, _>(StandardNormal);
         let steps = (DISPARITY_STEPS_AT_1M / noisy + 0.5) as i32;
         (steps > 0).then(|| DISPARITY_STEPS_AT_1M / steps as f32)
+    }
+
+    /// A laser's reading of a surface, if there is one.
+    pub fn range(&mut self, range: f32, facing: f32) -> Option<f32> {
+        let lost = self.0.random::<f32>() < LOST_BEAMS.max(1.0 - facing / LASER_GRAZING);
+        (!lost).then(|| range + RANGE_SIGMA * self.0.sample::<f32, _>(StandardNormal))
     }
 
     /// Four numbers from -1 to 1 with a peak at 0, for the price of one draw.

@@ -16,11 +16,16 @@ pub(crate) enum Paint {
     Mottled(u32, u32),
     /// In the x-z plane: a sun over two lines of hills, in a white mount. The colours are sky, far and near hills.
     Picture([u32; 3]),
+    /// With a grain at every scale from 2 cm to 1.3 m, which never repeats.
+    Rough(u32),
+    /// A rough wall with rows of bare windows, one storey every 3 m.
+    Facade(u32),
 }
 
 impl Paint {
-    /// Red, green and blue from 0 to 255, at a point of a solid that reaches `half` from its centre.
-    pub(super) fn at(self, point: Vector3<f32>, half: Vector3<f32>) -> Vector3<f32> {
+    /// Red, green and blue from 0 to 255, at a point of a solid that reaches `half` from its centre. A pixel
+    /// spans `footprint` metres there.
+    pub(super) fn at(self, point: Vector3<f32>, half: Vector3<f32>, footprint: f32) -> Vector3<f32> {
         match self {
             Self::Plain(color) => rgb(color),
             Self::Planks(color) => {
@@ -41,8 +46,34 @@ impl Paint {
                 rgb(dark).lerp(&rgb(light), blotch)
             }
             Self::Picture(colors) => rgb(picture(point.x, point.z, half, colors)),
+            Self::Facade(_) if is_window(point, half) => rgb(0x46566a),
+            Self::Rough(color) | Self::Facade(color) => rgb(color) * (1.0 + grain(point, footprint)),
         }
     }
+}
+
+fn is_window(point: Vector3<f32>, half: Vector3<f32>) -> bool {
+    let inside = half - point.abs();
+    let (along, to_corner) = if inside.x < inside.y { (point.y, inside.y) } else { (point.x, inside.x) };
+    to_corner > 0.5 && zigzag(along / 2.5) < 0.42 && zigzag((point.z + half.z - 0.2) / 3.0) > 0.55
+}
+
+/// About 0, and within 0.6 of it. Each scale fades out as its cells shrink from three pixels to one and a half.
+fn grain(point: Vector3<f32>, footprint: f32) -> f32 {
+    let scale = |(cell, salt): (f32, i32)| {
+        let shown = (cell / (1.5 * footprint) - 1.0).min(1.0);
+        if shown > 0.0 { 0.3 * shown * (smooth_scatter(point / cell, salt) - 0.5) } else { 0.0 }
+    };
+    [(0.02, 0), (0.08, 1), (0.32, 2), (1.28, 3)].into_iter().map(scale).sum()
+}
+
+/// From 0 to 1: [`scatter`] at whole coordinates, and linear between them.
+fn smooth_scatter(point: Vector3<f32>, salt: i32) -> f32 {
+    let [(x, across), (y, along), (z, up)] =
+        [point.x, point.y, point.z].map(|part| (cell(part), part - cell(part) as f32));
+    let mix = |share: f32, at: &dyn Fn(i32) -> f32| at(0) * (1.0 - share) + at(1) * share;
+    let layer = |k: i32| (z + k).wrapping_mul(7919).wrapping_add(salt * 1_000_003);
+    mix(up, &|k| mix(along, &|j| mix(across, &|i| scatter(x + i, layer(k).wrapping_add(y + j)))))
 }
 
 fn picture(x: f32, z: f32, half: Vector3<f32>, [sky, far, near]: [u32; 3]) -> u32 {

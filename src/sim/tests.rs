@@ -204,5 +204,10 @@ fn readings_come_in_order_and_depend_only_on_the_seed() {
     assert_eq!(frame.bytes(), 32 * 24 * 5);
     assert_eq!(frame.depth.data, simulation.frame(1).1.depth.data);
     assert_ne!(frame.depth.data, simulation.with_seed(7).frame(1).1.depth.data);
-    assert!(Simulation::named("attic").unwrap_err().to_string().ends_with("room, flat, relief, object, corridor"));
+    assert!(
+        Simulation::named("attic")
+            .unwrap_err()
+            .to_string()
+            .ends_with("room, flat, relief, object, corridor, street, yard")
+    );
 }

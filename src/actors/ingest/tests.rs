@@ -137,3 +137,23 @@ async fn frames_that_cannot_be_fused_say_why_and_missing_times_are_said_once() {
     let dropped = *bench.ingest.shared.ledger.dropped_points.lock();
     assert_eq!((dropped.invalid, dropped.far), (3, 2));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs VOXELD_DATA"]
+async fn every_scan_of_a_kitti_drive_gets_its_poses() {
+    let data = std::path::PathBuf::from(std::env::var_os("VOXELD_DATA").expect("VOXELD_DATA names the data folder"));
+    let drive = data.join("kitti/2011_09_26/2011_09_26_drive_0013_sync");
+    let recording = crate::formats::Recording::open(&drive, &Default::default()).unwrap();
+    let (mut bench, scans, mut frames) = (Bench::new("").await, recording.frames(), Vec::new());
+    for reading in recording.readings() {
+        bench.push(reading.unwrap());
+        frames.extend(bench.frames());
+    }
+    assert_eq!((frames.len(), bench.notices()), (scans, vec![]));
+    for frame in frames {
+        let Observation::Sweep(sweep) = frame.observation else { panic!() };
+        // The car drives at about 12 m/s, and the stamp is in the middle of a turn.
+        let (first, last) = (sweep.origins[0][0], sweep.origins[sweep.origins.len() - 1][0]);
+        assert!((-0.8..-0.4).contains(&first) && (0.4..0.8).contains(&last), "{first} {last}");
+    }
+}

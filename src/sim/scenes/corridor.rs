@@ -16,6 +16,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     endless: true,
     width: 320,
     focal: WIDE,
+    baseline: 0.12,
 };
 
 /// The length of one bay. It is a multiple of four tiles, so the floor's pattern is the same whichever bays are made.

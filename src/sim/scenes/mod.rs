@@ -8,6 +8,8 @@ mod furniture;
 mod object;
 pub(super) mod relief;
 mod room;
+mod street;
+mod yard;
 
 use super::Scene;
 use crate::Pose;
@@ -32,8 +34,17 @@ pub(crate) struct Scenario {
     pub(super) width: u32,
     /// In pixels, at a width of 640.
     pub(super) focal: f64,
+    /// Of a stereo rig, in metres.
+    pub(super) baseline: f64,
 }
 
 /// Every named simulation.
-pub(crate) const SCENES: &[Scenario] =
-    &[room::SCENARIO, flat::SCENARIO, relief::SCENARIO, object::SCENARIO, corridor::SCENARIO];
+pub(crate) const SCENES: &[Scenario] = &[
+    room::SCENARIO,
+    flat::SCENARIO,
+    relief::SCENARIO,
+    object::SCENARIO,
+    corridor::SCENARIO,
+    street::SCENARIO,
+    yard::SCENARIO,
+];

@@ -15,6 +15,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     endless: false,
     width: 320,
     focal: NARROW,
+    baseline: 0.12,
 };
 
 /// A ball on a thick axle, centred on the origin. It has no hollow that a view could miss.

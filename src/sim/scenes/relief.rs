@@ -16,6 +16,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     endless: false,
     width: 640,
     focal: NARROW,
+    baseline: 0.12,
 };
 
 /// Upright ridges of rectangular section on a wall in the plane y = 0. They and the camera are on its +y side, so a

@@ -17,6 +17,7 @@ pub(super) const SCENARIO: Scenario = Scenario {
     endless: false,
     width: 320,
     focal: WIDE,
+    baseline: 0.12,
 };
 
 fn scene() -> Scene {
