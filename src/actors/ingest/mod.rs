@@ -91,7 +91,10 @@ impl Waiting {
                 .drop_for(DropReason::Late, Error::input("stamp", problem, "send each sensor's frames in order"));
         } else {
             let mend = "send poses on the frames' clock, or raise poses.wait or poses.max_gap";
-            let problem = format_args!("none came at or round {stamp} s for {sensor}");
+            let problem = match self.sweep.map(|(first, last)| [first, last].map(|time| stamp.after(time.into()))) {
+                Some([first, last]) => format!("those of {sensor} do not cover its sweep from {first} to {last} s"),
+                None => format!("none came at or round {stamp} s for {sensor}"),
+            };
             self.ticket.drop_for(DropReason::NoPose, Error::input("pose", problem, mend));
         }
     }

@@ -148,7 +148,7 @@ mod tests {
         let expected = DepthFile { depth: Intrinsics::Camera(camera), units_per_metre: Some(5000.0), color: None };
         assert_eq!(read(EXAMPLE).unwrap().sensor, Described::Depth(expected));
         assert!(matches!(read(STEREO_EXAMPLE).unwrap().sensor, Described::Stereo(rig) if rig.baseline() == 0.12));
-        assert_eq!(read("[lidar]\ndeskewed = true").unwrap().sensor, Described::Lidar { deskewed: true });
+        assert_eq!(read("[lidar]\ndeskewed\u{a0}= true").unwrap().sensor, Described::Lidar { deskewed: true });
         let matrix = read("# K\r\n5.1e2, 0, 320\r\n0, -500, 240\r\n0, 0, 1\r\n").unwrap();
         assert_eq!(matrix, CalibrationFile::of(Intrinsics::Matrix([510.0, -500.0, 320.0, 240.0])));
     }

@@ -21,6 +21,8 @@ pub(in crate::formats) const STEREO_EXAMPLE: &str = "\
 const CAMERA_KEYS: [&str; 8] = ["width", "height", "fx", "fy", "cx", "cy", "lens", "distortion"];
 
 pub(super) fn parse(text: &str, path: &Path) -> Result<CalibrationFile> {
+    // Text pasted from a web page has no-break spaces, which TOML refuses and nobody can see.
+    let text = text.replace('\u{a0}', " ");
     let table: Table = text.parse().map_err(|error: toml::de::Error| {
         let line = 1 + text.bytes().take(error.span().map_or(0, |span| span.start)).filter(|&c| c == b'\n').count();
         let mend = "write TOML, such as `fx = 525.0` or `lens = \"pinhole\"`";

@@ -7,7 +7,7 @@ use super::index::Entry;
 use super::{FrameFiles, Layout, PoseSource};
 use crate::formats::calibration::{CalibrationFile, Described};
 use crate::formats::poses::matrix_pose;
-use crate::formats::table::{Row, Table, in_time_order, quoted, split};
+use crate::formats::table::{Row, Table, in_time_order, is_comment, quoted, split};
 use crate::frame::StereoRig;
 use crate::text::read_text;
 use crate::{Camera, Error, Lens, Pose, Result, Stamp};
@@ -36,10 +36,11 @@ pub(super) fn layout(folder: &Folder, warnings: &mut Vec<String>) -> Result<Layo
 }
 
 fn images(folder: &Folder, camera: &str, warnings: &mut Vec<String>) -> Result<Vec<Entry>> {
-    rows(&file(folder, camera, "data.csv"), warnings, |row| match split(row.text).nth(1) {
-        Some(name) => Ok(format!("{}{camera}/data/{name}", root(folder))),
-        None => Err(Error::input(row.place(), "names no image", "write each row as `nanoseconds,image.png`")),
-    })
+    let name = |row: &Row| match split(row.text).take_while(|word| !is_comment(word)).collect::<Vec<_>>()[..] {
+        [_, name] => Ok(format!("{}{camera}/data/{name}", root(folder))),
+        _ => Err(Error::input(row.place(), "is not a time and an image", "write each row as `nanoseconds,image.png`")),
+    };
+    rows(&file(folder, camera, "data.csv"), warnings, name)
 }
 
 fn pose(row: &Row) -> Result<Pose> {

@@ -41,6 +41,8 @@ pub(super) const LAYOUTS: &str = "a TUM RGB-D or ICL-NUIM folder (with depth.txt
 const SWEEP_LEAD: f64 = 0.2;
 /// A tracker that is lost for a minute spoils thousands of rows, and the first few tell the story.
 const MAX_WARNINGS: usize = 20;
+/// The names two levels down that are tried for a hint, in a folder that is no recording.
+const MAX_SEARCHED: usize = 500;
 
 /// Which sensor is read, and files that replace a recording's own.
 #[derive(Clone, Debug, Default)]
@@ -295,12 +297,17 @@ pub(super) fn expect_recording(path: &Path, accepted: &str) -> Result<()> {
 }
 
 fn unrecognised(folder: &Folder, accepted: &str) -> Error {
-    let is_recording = |name: &&str| Folder::list(&folder.path.join(name)).is_ok_and(|inner| recognises(&inner));
-    let inside: Vec<&str> = folder.names().filter(is_recording).collect();
+    let is_recording = |name: &String| Folder::list(&folder.path.join(name)).is_ok_and(|inner| recognises(&inner));
+    let mut inside: Vec<String> = folder.names().map(str::to_owned).filter(is_recording).collect();
+    if inside.is_empty() {
+        // KITTI keeps its drives under their days.
+        let deeper = folder.names().flat_map(|name| folder.files_in(name));
+        inside.extend(deeper.take(MAX_SEARCHED).filter(is_recording));
+    }
     if inside.is_empty() {
         return Error::input(folder.path.display(), "holds no recording", format_args!("give {accepted}"));
     }
     let problem = format_args!("is not a recording itself, but holds {}", inside.join(", "));
-    let mend = format!("give one, such as {}", folder.path.join(inside[0]).display());
+    let mend = format!("give one, such as {}", folder.path.join(&inside[0]).display());
     Error::input(folder.path.display(), problem, mend)
 }

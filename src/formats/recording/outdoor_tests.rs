@@ -70,6 +70,8 @@ fn a_kitti_drive_gives_its_laser_or_its_cameras_east_north_and_up_from_its_start
     assert_eq!(pair.right_stamp.since(pair.stamp), 0.001);
     assert_eq!(pair.right.name.unwrap(), "image_03/data/0000000001.png");
 
+    let above = Recording::open(&drive.path.join("../.."), &OpenOptions::default());
+    assert!(above.unwrap_err().to_string().contains("but holds day/drive; give one"));
     let rgbd = OpenOptions { sensor: Some(Modality::Rgbd), ..OpenOptions::default() };
     assert!(drive.refusal(&rgbd).ends_with("has no rgbd frames; give --sensor lidar or stereo"));
 }
@@ -129,6 +131,8 @@ fn a_euroc_folder_gives_the_left_cameras_poses() {
         assert_near(recording.poses[0].1.transform([0.0, 1.0, 1.0]), [0.5, 1.0, 4.0]);
         assert!(matches!(&frames(recording)[..], [Ok(Measurement::Stereo(pair))] if pair.stamp.nanos() % 10 == 7));
     }
+    flight.file("cam0/data.csv", "1 400 000 000 000 000 007;7.png");
+    assert!(flight.refusal(&OpenOptions::default()).contains("data.csv:1: is not a time and an image"));
 }
 
 #[test]
