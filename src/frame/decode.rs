@@ -68,14 +68,15 @@ impl Image {
         decoded.map_err(|error| self.blame(error, "color"))
     }
 
-    /// Width and height from the header alone. They are within the limits, and the bytes could hold them.
-    pub(crate) fn checked_size(&self) -> Result<(u32, u32)> {
+    /// Width and height from the header alone. They are within the limits, and the bytes could hold them. An error
+    /// goes by the image's name, or else by its `role`.
+    pub(crate) fn checked_size(&self, role: &str) -> Result<(u32, u32)> {
         let size = self.encoding().and_then(|encoding| match encoding {
             Encoding::Raw(layout) => Ok((layout.width, layout.height)),
             Encoding::Png => open_png(&self.data).map(|(_, size)| size),
             Encoding::Jpeg => open_jpeg(&self.data).map(|(_, size)| size),
         });
-        size.map_err(|error| self.blame(error, "image"))
+        size.map_err(|error| self.blame(error, role))
     }
 
     fn encoding(&self) -> Result<Encoding> {

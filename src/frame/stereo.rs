@@ -32,7 +32,7 @@ impl StereoFrame {
     /// The size of both images, if they make a pair.
     pub(crate) fn checked_size(&self) -> Result<(u32, u32)> {
         self.check_synchronised()?;
-        let (left, right) = (self.left.checked_size()?, self.right.checked_size()?);
+        let (left, right) = (self.left.checked_size("left")?, self.right.checked_size("right")?);
         if left == right {
             return Ok(left);
         }

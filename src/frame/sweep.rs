@@ -35,7 +35,7 @@ pub(crate) struct OpenBeam {
     pub direction: [f32; 3],
     /// The metres for which it met nothing; at most `lidar.max_range`.
     pub length: f32,
-    /// It came back from beyond `lidar.max_range`. One that did not is less sure: glass or black paint may have taken it.
+    /// It came back from beyond `lidar.max_range`. One that did not is less sure: glass may have taken it.
     pub returned: bool,
 }
 

@@ -183,7 +183,7 @@ impl Ingest {
         self.give_up(|waiting| waiting.overdue);
     }
 
-    /// Passes on what has its pose, and drops frames that have waited too long by `now`, and the oldest if too many wait.
+    /// Passes on what has its pose. Drops frames that have waited too long by `now`, and the oldest if too many wait.
     fn expire(&mut self, now: Instant, post: &Post) {
         let wait = self.shared.config.poses.wait;
         self.stop_waiting(post, |Waiting { ticket, .. }| {

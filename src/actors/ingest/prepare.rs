@@ -78,7 +78,7 @@ fn depth_view(
     settings: &DepthSettings,
     doubts: &mut Vec<Doubt>,
 ) -> Result<View, Refusal> {
-    let camera = fit(&rig.depth, "depth", frame.depth.checked_size().map_err(invalid)?).map_err(invalid)?;
+    let camera = fit(&rig.depth, "depth", frame.depth.checked_size("depth").map_err(invalid)?).map_err(invalid)?;
     let depth = frame.depth.decode_depth().map_err(invalid)?;
     let metres_per_unit = settings.scale.or(rig.depth_scale).unwrap_or(depth.default_scale());
     let doubt = depth.check_range(metres_per_unit, settings).map_err(|error| (DropReason::NoDepth, error))?;
@@ -131,7 +131,8 @@ fn sweep(
     let few_left = || {
         let LidarSettings { min_range, max_range } = ranges;
         let problem = format!(
-            "of {valid}, {near} are nearer than {min_range} m, {far} farther than {max_range} m and {body} in robot.body"
+            "of {valid}, {near} are nearer than {min_range} m, {far} farther than {max_range} m and {body} in \
+             robot.body"
         );
         Error::input("points", problem, "check that they are in metres, or change lidar.min_range or --max-range")
     };

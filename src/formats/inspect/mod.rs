@@ -61,7 +61,7 @@ struct Findings {
     problems: Vec<String>,
 }
 
-/// Looks at a recording, calibration, pose file, cloud, mesh or output folder. What cannot be opened at all is an error.
+/// Looks at a recording, calibration, pose file, cloud, mesh or output folder. What cannot be opened is an error.
 ///
 /// A recording's frames are all decoded; `progress` gets the frames done and their total, from several threads.
 pub(crate) fn inspect(

@@ -2,8 +2,6 @@
 
 use std::path::{Path, PathBuf};
 
-use nalgebra::Vector3;
-
 use super::folder::Folder;
 use super::index::Entry;
 use crate::formats::calibration::{CalibrationFile, Described};
@@ -77,11 +75,11 @@ impl Values {
             let camera = Camera::new(width, height, [fx, fy, cx, cy], Lens::Pinhole).map_err(|e| self.blame(key, e))?;
             let offset = [(across - cx * ahead) / fx, (down - cy * ahead) / fy, ahead];
             let camera_from_reference = Pose::new(offset, [0.0, 0.0, 0.0, 1.0]).map_err(|e| self.blame(key, e))?;
-            Ok::<_, Error>((camera, across / fx, camera_from_reference))
+            Ok::<_, Error>((camera, camera_from_reference))
         });
-        let ((left, left_x, left_from_reference), (right, right_x, _)) = (left?, right?);
-        // The rows of the images line up, so the few millimetres that the matrices give along y and z are left out.
-        let rig = StereoRig::new(left, right, Pose::at(Vector3::x() * (right_x - left_x)));
+        let ((left, left_from_reference), (right, right_from_reference)) = (left?, right?);
+        // The colour cameras lie a few millimetres apart in height too, which shifts near things by part of a row.
+        let rig = StereoRig::new(left, right, right_from_reference * left_from_reference.inverse());
         Ok((rig.map_err(|error| self.blame(keys[1], error))?, left_from_reference.inverse()))
     }
 

@@ -35,8 +35,8 @@ use crate::frame::{Modality, Reading};
 use crate::{Calibration, Error, Pose, Result, Stamp, StampedPose};
 
 pub(super) const LAYOUTS: &str = "a TUM RGB-D or ICL-NUIM folder (with depth.txt or associations.txt), a 7-Scenes \
-    folder (with frame-000000.depth.png), a KITTI drive or sequence (with velodyne_points or times.txt), a EuRoC folder \
-    (with mav0), a stereo folder (with left.txt) or a folder of numbered PCD or PLY clouds";
+    folder (with frame-000000.depth.png), a KITTI drive or sequence (with velodyne_points or times.txt), a EuRoC \
+    folder (with mav0), a stereo folder (with left.txt) or a folder of numbered PCD or PLY clouds";
 /// In seconds. Poses run this far ahead of clouds, whose points are measured after their stamps too.
 const SWEEP_LEAD: f64 = 0.2;
 /// A tracker that is lost for a minute spoils thousands of rows, and the first few tell the story.

@@ -64,7 +64,7 @@ fn a_kitti_drive_gives_its_laser_or_its_cameras_east_north_and_up_from_its_start
 
     let cameras = open(&drive, Modality::Stereo);
     let SensorKind::Stereo(rig) = cameras.calibration.kind else { panic!() };
-    assert_near(rig.right_from_left.translation(), [-0.5, 0.0, 0.0]);
+    assert_near(rig.right_from_left.translation(), [-0.5, 0.002, 0.0]);
     assert_near(cameras.poses[1].1.transform([0.0, 1.0, 2.0]), [-0.1, 3.5, -1.0]);
     let Ok(Measurement::Stereo(pair)) = frames(cameras).remove(1) else { panic!() };
     assert_eq!(pair.right_stamp.since(pair.stamp), 0.001);

@@ -78,13 +78,13 @@ pub(super) fn calibrate(
 }
 
 fn no_depth_image(folder: &Folder, layout: &Layout) -> Error {
-    let first = layout.frames.iter().find_map(|frame| folder.image(frame.name()).ok()?.checked_size().err());
+    let first = layout.frames.iter().find_map(|frame| folder.image(frame.name()).ok()?.checked_size("depth").err());
     let problem = format!("no depth image can be read{}", first.map_or(String::new(), |error| format!(" ({error})")));
     Error::input(folder.path.display(), problem, "copy the recording again")
 }
 
 pub(super) fn first_size<'a>(folder: &Folder, mut names: impl Iterator<Item = &'a String>) -> Option<(u32, u32)> {
-    names.find_map(|name| folder.image(name).and_then(|image| image.checked_size()).ok())
+    names.find_map(|name| folder.image(name).and_then(|image| image.checked_size(name)).ok())
 }
 
 fn fit(

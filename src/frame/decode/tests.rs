@@ -104,7 +104,7 @@ fn only_a_16_bit_grey_png_gives_depth() {
 fn jpegs_give_their_colours_even_with_padding_after_the_end() {
     for file in &files()[2..] {
         let image = Image::encoded([file.as_slice(), &[0; 40]].concat());
-        assert_eq!(image.checked_size().unwrap(), (37, 21));
+        assert_eq!(image.checked_size("depth").unwrap(), (37, 21));
         for (index, color) in colors(&image).into_iter().enumerate() {
             assert!(color.iter().zip(ramp(index)).all(|(a, b)| a.abs_diff(b) <= 6), "{index}: {color:?}");
         }
@@ -133,7 +133,7 @@ fn a_small_file_that_claims_a_huge_size_is_refused_from_its_header() {
         file[frame_header + 5..][..4].copy_from_slice([side.to_be_bytes(); 2].as_flattened());
         file
     };
-    let refusal = |file| Image::encoded(file).checked_size().unwrap_err().to_string();
+    let refusal = |file| Image::encoded(file).checked_size("depth").unwrap_err().to_string();
     for file in [hollow_png(60_000, 60_000), hollow_jpeg(60_000)] {
         assert!(refusal(file).contains("60000 x 60000 is outside the limits"));
     }
