@@ -1,10 +1,12 @@
 //! A client of the daemon. It needs a tokio runtime.
 
+use std::error::Error as _;
+
 use tokio::task::JoinHandle;
 use tonic::{Code, Streaming};
 
 use super::Summary;
-use super::dial::{ConnectOptions, Rpc};
+use super::dial::{ConnectOptions, Rpc, root_cause};
 use super::wire::{self, feed_request, feed_response};
 use crate::{Error, ErrorKind, FrameCounts, Measurement, MeshReplica, Result};
 
@@ -56,14 +58,25 @@ impl Client {
 
     /// Follows the daemon's mesh into a replica.
     pub fn follow_mesh(&self, options: WatchOptions) -> MeshFollower {
-        MeshFollower { rpc: self.rpc.clone(), request: options.0, deltas: None, replica: MeshReplica::default() }
+        let (rpc, replica) = (self.rpc.clone(), MeshReplica::default());
+        MeshFollower { rpc, request: options.0, subscribing: None, deltas: None, replica }
     }
 }
 
 fn failure(status: tonic::Status) -> Error {
+    // A status with a source was made on this side. A daemon's refusal of TLS shows only at the first call.
+    if status.source().is_some() {
+        let mend = "if the daemon is running, see whether it needs https://, or --tls-cert and --tls-key";
+        return Error::new(
+            ErrorKind::Link,
+            format_args!("the link to the daemon failed: {}; {mend}", root_cause(&status)),
+        );
+    }
     let kind = match status.code() {
         Code::InvalidArgument | Code::OutOfRange | Code::Unauthenticated | Code::PermissionDenied => ErrorKind::Input,
         Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal => ErrorKind::Link,
+        // After a break, the daemon may still hold this client's own place.
+        Code::ResourceExhausted => ErrorKind::Link,
         _ => ErrorKind::Other,
     };
     Error::new(kind, format_args!("the call to the daemon failed: {}", status.message()))
@@ -154,6 +167,8 @@ impl WatchOptions {
 pub struct MeshFollower {
     rpc: Rpc,
     request: wire::WatchMeshRequest,
+    /// A task, so that a caller who drops each `advance` sooner than the daemon answers still gets on.
+    subscribing: Option<JoinHandle<Result<Streaming<wire::MeshDelta>>>>,
     deltas: Option<Streaming<wire::MeshDelta>>,
     replica: MeshReplica,
 }
@@ -165,9 +180,8 @@ impl MeshFollower {
         let deltas = match &mut self.deltas {
             Some(deltas) => deltas,
             None => {
-                self.replica.caught_up = false;
-                let request = wire::WatchMeshRequest { cursor: self.replica.cursor.clone(), ..self.request.clone() };
-                self.deltas.insert(self.rpc.watch_mesh(request).await.map_err(failure)?.into_inner())
+                let deltas = self.subscribe().await?;
+                self.deltas.insert(deltas)
             }
         };
         let ended = || Error::new(ErrorKind::Link, "the daemon ended the stream");
@@ -175,6 +189,16 @@ impl MeshFollower {
             deltas.message().await.map_err(failure).and_then(|delta| self.replica.apply(delta.ok_or_else(ended)?));
         self.deltas.take_if(|_| applied.is_err());
         applied.map(|()| &self.replica)
+    }
+
+    async fn subscribe(&mut self) -> Result<Streaming<wire::MeshDelta>> {
+        self.replica.caught_up = false;
+        let request = wire::WatchMeshRequest { cursor: self.replica.cursor.clone(), ..self.request.clone() };
+        let mut rpc = self.rpc.clone();
+        let call = async move { Ok(rpc.watch_mesh(request).await.map_err(failure)?.into_inner()) };
+        let outcome = self.subscribing.get_or_insert_with(|| tokio::spawn(call)).await;
+        self.subscribing = None;
+        outcome.map_err(Error::other)?
     }
 
     /// The mesh so far.

@@ -73,7 +73,10 @@ async fn serve_socket(socket: TcpStream, tls: Option<TlsAcceptor>, router: Route
     let Some(tls) = tls else { return serve_http(socket, router, &hub, patience).await };
     match timeout(patience, tls.accept(socket)).await {
         Ok(Ok(stream)) => serve_http(stream, router, &hub, patience).await,
-        Ok(Err(error)) => hub.warn("tls", format!("a TLS handshake failed: {error}; clients need https:// and the CA")),
+        Ok(Err(error)) => {
+            let mend = "clients need https://, the CA, and with --tls-client-ca a certificate of their own";
+            hub.warn("tls", format!("a TLS handshake failed: {error}; {mend}"));
+        }
         Err(_) => {}
     }
 }

@@ -1,6 +1,5 @@
 //! How a client reaches a daemon: its address, TLS and its token.
 
-use std::error::Error as _;
 use std::time::Duration;
 
 use tonic::metadata::AsciiMetadataValue;
@@ -59,9 +58,12 @@ impl ConnectOptions {
         let bearer = self.bearer()?;
         let channel = self.endpoint(url)?.connect().await.map_err(|error| {
             let cause = root_cause(&error);
-            let mend = match cause.contains("certificate") {
-                true => "give --tls-ca with the authority that signed it, and a name that it lists",
-                false => "is `voxeld serve` running there?",
+            let mend = if cause.contains("certificate") {
+                "give --tls-ca with the authority that signed it, and a name that it lists"
+            } else if cause.contains("corrupt message") {
+                "it does not speak TLS, so start the address with http://"
+            } else {
+                "is `voxeld serve` running there?"
             };
             Error::new(ErrorKind::Link, format_args!("cannot reach {url}: {cause}; {mend}"))
         })?;
@@ -109,6 +111,6 @@ impl std::fmt::Debug for ConnectOptions {
     }
 }
 
-fn root_cause(error: &tonic::transport::Error) -> String {
-    std::iter::successors(error.source(), |&cause| cause.source()).last().unwrap_or(error).to_string()
+pub(super) fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
 }
