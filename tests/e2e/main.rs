@@ -1,0 +1,21 @@
+//! Tests of the real binary, from outside: through its command line, its files and its port.
+
+// Messages are built with `..Default::default()`, so that a new field breaks no test.
+#![allow(clippy::needless_update)]
+
+mod access;
+mod commands;
+mod connections;
+mod control;
+mod faults;
+mod images;
+mod library;
+mod limits;
+mod load;
+mod malformed;
+mod poses;
+mod recordings;
+mod service;
+mod streams;
+mod support;
+mod tls;
