@@ -1,9 +1,10 @@
 //! The stated limits hold, are named, and are checked before memory is taken.
 
+use futures_util::future::join_all;
 use tonic::Code;
 
 use crate::support::scene::*;
-use crate::support::{Daemon, Feed, Item, Subscriber, assert_mentions, eventually, tally, wire};
+use crate::support::{Daemon, Feed, Item, Protocol, Subscriber, assert_mentions, eventually, tally, wire};
 
 #[tokio::test]
 async fn a_message_over_the_limit_ends_only_its_stream() {
@@ -17,6 +18,41 @@ async fn a_message_over_the_limit_ends_only_its_stream() {
 
     daemon.fuse(shot.items()).await;
     assert_eq!(daemon.frames().await.integrated, 2);
+}
+
+#[tokio::test]
+async fn a_message_that_claims_a_huge_size_or_is_no_protobuf_ends_only_its_stream() {
+    let daemon = Daemon::start("").await;
+    let feed = Feed::lossless(&daemon).await;
+    for (body, code) in [(&b"\0\xff\xff\xff\xff"[..], Code::OutOfRange), (b"\0\0\0\0\x02\xff\xff", Code::Internal)] {
+        let call = daemon.get("/voxeld.v1.Mapping/Feed").call(Protocol::Grpc, 0).body(body);
+        assert_eq!(call.send().await.unwrap().code(), code);
+    }
+    feed.send(sweep(0..1)).await;
+    assert_eq!(feed.finish().await.unwrap().counts, tally(1, &[]));
+}
+
+#[tokio::test]
+async fn any_other_request_is_limited_to_4_mib() {
+    let daemon = Daemon::start("").await;
+    let with_cursor = |bytes| wire::WatchMeshRequest { cursor: vec![0; bytes].into(), ..Default::default() };
+    Subscriber::open(daemon.rpc(), with_cursor((4 << 20) - 100)).await.unwrap();
+    let refusal = Subscriber::open(daemon.rpc(), with_cursor(4 << 20)).await.err().unwrap();
+    assert_eq!(refusal.code(), Code::OutOfRange);
+    assert_mentions(refusal.message(), &["4 MiB"]);
+}
+
+#[tokio::test]
+async fn one_feed_too_many_is_refused_until_another_ends() {
+    let daemon = Daemon::start("").await;
+    let mut feeds = join_all((0..64).map(|_| Feed::live(&daemon))).await;
+    let one_more = async || daemon.rpc().feed(futures_util::stream::empty::<wire::FeedRequest>()).await;
+    let refusal = one_more().await.unwrap_err();
+    assert_eq!(refusal.code(), Code::ResourceExhausted);
+    assert_mentions(refusal.message(), &["limit of 64"]);
+
+    feeds.pop().unwrap().finish().await.unwrap();
+    eventually("a free place", async || one_more().await.ok()).await;
 }
 
 #[tokio::test]

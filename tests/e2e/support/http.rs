@@ -52,6 +52,10 @@ impl Http {
         Self { request, body: vec![0; 5 * messages].into(), http2, ..self }
     }
 
+    pub fn body(self, body: &'static [u8]) -> Self {
+        Self { body: body.into(), ..self }
+    }
+
     pub fn header(self, name: &str, value: &str) -> Self {
         Self { request: self.request.header(name, value), ..self }
     }
