@@ -18,6 +18,7 @@ mod geometry;
 mod mapper;
 mod mesh;
 mod sim;
+mod stereo;
 mod text;
 mod viewer;
 mod volume;

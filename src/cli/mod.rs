@@ -17,6 +17,7 @@ mod report;
 mod serve;
 mod signals;
 mod simulate;
+mod stereo;
 mod systemd;
 mod watch;
 
@@ -77,6 +78,8 @@ enum Command {
     Inspect(inspect::Args),
     /// Write a simulated recording with exact ground truth
     Simulate(simulate::Args),
+    /// Match one stereo pair into disparity or depth
+    Stereo(stereo::Args),
     /// Print a script that completes commands in a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -112,6 +115,7 @@ pub fn main() -> ExitCode {
         Command::Bench(args) => bench::run(args),
         Command::Inspect(args) => inspect::run(args),
         Command::Simulate(args) => simulate::run(args),
+        Command::Stereo(args) => stereo::run(args),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     match log_format {

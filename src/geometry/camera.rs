@@ -149,7 +149,6 @@ impl Camera {
     }
 
     /// The pixel at which a point in the camera's frame appears. It may lie outside the image.
-    #[cfg(test)]
     pub(crate) fn project(&self, [x, y, z]: [f64; 3]) -> Option<[f64; 2]> {
         let ray = Vector2::new(x / z, y / z);
         let bent = self.lens.distort(ray);

@@ -100,6 +100,15 @@ impl CalibrationFile {
     }
 }
 
+/// Reads a calibration that must be a stereo rig's.
+pub(crate) fn read_stereo_rig(path: &Path) -> Result<StereoRig> {
+    let Described::Stereo(rig) = CalibrationFile::read(path)?.sensor else {
+        let mend = format_args!("give both cameras, in this form:\n{STEREO_EXAMPLE}");
+        return Err(Error::input(path.display(), "describes no stereo rig", mend));
+    };
+    Ok(rig)
+}
+
 fn statements(table: &Table) -> impl Iterator<Item = &str> {
     table.text().lines().map(|line| line.split('#').next().unwrap_or(line).trim()).filter(|line| !line.is_empty())
 }

@@ -59,6 +59,12 @@ impl Folder {
     }
 }
 
+/// The undecoded bytes of an image that is in no recording.
+pub(crate) fn read_image(path: &Path) -> Result<Image> {
+    let bytes = read_bytes(path, MAX_IMAGE_BYTES).map_err(|error| error.within(path.display()))?;
+    Ok(Image::from_file_bytes(bytes.into()).named(path.display().to_string()))
+}
+
 /// Whether `word` stands in `text` on its own: `icl` does in `icl_lr0`, but not in `vehicle`.
 pub(super) fn has_word(text: &str, word: &str) -> bool {
     text.split(|c: char| !c.is_ascii_alphanumeric()).any(|found| found == word)

@@ -27,6 +27,7 @@ use std::path::{Path, PathBuf};
 
 pub(super) use files::{Files, FrameFiles};
 use folder::Folder;
+pub(crate) use folder::read_image;
 pub(crate) use write::write_recording;
 
 use super::calibration::{CalibrationFile, Described};
