@@ -68,15 +68,27 @@ impl Mapper {
         self.pipeline.shared.ledger.counts()
     }
 
-    /// The whole map as one surface, after a [flush](Self::flush).
+    /// The whole map as one surface, after a [flush](Self::flush). The result is not bound by `memory.limit`.
     pub fn mesh(&self) -> Result<Mesh> {
         self.flush();
-        Ok(self.pipeline.shared.atlas.mesh())
+        let keeper = &self.pipeline.shared.keeper;
+        keeper.prepare_snapshot();
+        keeper.atlas.mesh(keeper.budget.window())
+    }
+
+    /// Writes all that was pushed to the folder of the setting `store.folder`. That also happens every few seconds,
+    /// and when the mapper is dropped.
+    pub fn save(&self) -> Result<()> {
+        if self.pipeline.shared.config.store.folder.is_none() {
+            return Err(Error::input("store.folder", "is not set, so the map is not kept", "set it to a folder"));
+        }
+        self.flush();
+        self.pipeline.shared.keeper.save(&|| ())
     }
 
     /// The latest warning of each kind, with its cause and mend.
     pub fn warnings(&self) -> Vec<String> {
-        self.pipeline.shared.ledger.warnings.latest()
+        self.pipeline.status().warnings
     }
 }
 
@@ -89,9 +101,19 @@ impl std::fmt::Debug for Mapper {
 impl Drop for Mapper {
     fn drop(&mut self) {
         let Some(runtime) = self.runtime.take() else { return };
-        let pipeline = Arc::clone(&self.pipeline);
-        let _ =
-            block_on(runtime.spawn(async move { tokio::time::timeout(Duration::from_secs(5), pipeline.stop()).await }));
+        let (pipeline, keeper) = (Arc::clone(&self.pipeline), &self.pipeline.shared.keeper);
+        let lasting = pipeline.shared.config.store.folder.is_some();
+        let _ = block_on(runtime.spawn(async move {
+            if lasting {
+                pipeline.drain().await;
+            }
+            tokio::time::timeout(Duration::from_secs(5), pipeline.stop()).await
+        }));
+        if lasting {
+            // The keeper logs a failure.
+            let _ = keeper.save(&|| ());
+        }
+        keeper.close();
         // Unlike a plain drop, this is allowed inside the caller's own runtime.
         runtime.shutdown_background();
     }

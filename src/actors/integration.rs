@@ -3,28 +3,57 @@
 use std::sync::Arc;
 
 use super::budget::FrameBudget;
-use super::ingest::{Observation, PosedFrame};
 use super::ledger::Ticket;
 use super::meshing::Fused;
 use super::stage::{Barrier, Flow, Post, Reach, Stage};
-use super::{DropReason, Shared, Work};
-use crate::atlas::{Break, MapWriter, PosedView};
+use super::{DropReason, Pace, Shared, Work, threads};
+use crate::atlas::{Break, MapWriter, Observation, PosedFrame};
+use crate::paging::Patience;
+use crate::store::Lease;
+use crate::{Error, Result};
 
 pub(super) struct Integration {
     shared: Arc<Shared>,
+    pace: Pace,
     writer: MapWriter,
+    threads: rayon::ThreadPool,
     budget: FrameBudget,
     meshing: flume::Sender<Flow<Fused>>,
+    swapping: flume::Sender<Flow<()>>,
+    /// Disconnects when the last submap that ended is meshed and saved.
+    settling: Option<flume::Receiver<()>>,
 }
 
 impl Integration {
-    pub fn new(shared: &Arc<Shared>, meshing: flume::Sender<Flow<Fused>>) -> Self {
+    pub fn new(
+        shared: &Arc<Shared>,
+        pace: Pace,
+        meshing: flume::Sender<Flow<Fused>>,
+        swapping: flume::Sender<Flow<()>>,
+    ) -> Result<Self> {
         let writer = MapWriter::new(&shared.config, Arc::clone(&shared.atlas));
-        Self {
-            shared: Arc::clone(shared),
-            writer,
-            budget: FrameBudget::new(shared.config.live.integration_budget),
-            meshing,
+        let (budget, threads) = (FrameBudget::new(shared.config.live.integration_budget), threads::for_frames()?);
+        Ok(Self { shared: Arc::clone(shared), pace, writer, threads, budget, meshing, swapping, settling: None })
+    }
+
+    fn end_submap(&mut self, why: Break, PosedFrame { sensor, stamp, .. }: &PosedFrame, ticket: &Ticket, post: &Post) {
+        match why {
+            Break::PoseJump => ticket.origin.warn(
+                "pose_jump",
+                format_args!("the pose of {sensor} jumped at {stamp} s, so a new submap begins; if it was real motion, raise submap.jump"),
+            ),
+            Break::ClockJump => {
+                ticket.origin.warn("clock_jump", format_args!("the clock of {sensor} jumped back to {stamp} s, so a new submap begins"));
+            }
+            Break::Full => {}
+        }
+        // A recording must not run further ahead of meshing and saving than one submap, or memory fills with the rest.
+        if let Some(settling) = self.settling.take_if(|_| !ticket.is_live()) {
+            post.wait(&settling);
+        }
+        if self.pace == Pace::Lossless && self.settling.as_ref().is_none_or(flume::Receiver::is_disconnected) {
+            let (barrier, settling) = Barrier::new(Reach::Settled);
+            self.settling = self.meshing.try_send(Flow::Barrier(barrier)).ok().map(|()| settling);
         }
     }
 }
@@ -33,47 +62,46 @@ impl Stage for Integration {
     const NAME: &'static str = "integration";
     type Item = (PosedFrame, Ticket);
 
-    fn take(&mut self, (frame, ticket): Self::Item, post: &Post) {
-        let PosedFrame { sensor, stamp, odom_from_sensor, observation } = frame;
-        let mut frame = match observation {
-            Observation::View(view) => PosedView { sensor, stamp, odom_from_camera: odom_from_sensor, view },
-            Observation::Sweep(sweep) => {
-                let why = format!("this version does not fuse clouds, such as this one of {} points", sweep.x.len());
-                return ticket.drop_for(DropReason::Invalid, why);
-            }
-        };
-        frame.view.color.take_if(|_| !self.budget.allows_color(ticket.is_live()));
-        let (ended, time) = self.shared.timings.time(Work::Integrate, || {
+    fn take(&mut self, (mut frame, ticket): Self::Item, post: &Post) {
+        if self.shared.keeper.is_full() {
+            let mend = r#"raise it, reset the map, or set store.when_full to "forget_oldest""#;
+            return ticket.drop_for(DropReason::Quota, Error::input("store.quota", "the map has reached it", mend));
+        }
+        if let Observation::View(view) = &mut frame.observation {
+            view.color.take_if(|_| !self.budget.allows_color(ticket.is_live()));
+        }
+        if let Some(why) = self.writer.follow(&frame) {
+            self.end_submap(why, &frame, &ticket, post);
+        }
+        let patience = if ticket.is_live() { Patience::Hurry } else { Patience::Wait };
+        let room = Lease { keeper: &self.shared.keeper, patience, pulse: &|| post.vitals.beat() };
+        let (fused, time) = self.shared.timings.time(Work::Integrate, || {
             post.faults.strike();
-            self.writer.fuse(&frame)
+            self.threads.install(|| self.writer.fuse(&frame, &room))
         });
         post.vitals.worked(time, self.budget.spend(time, ticket.is_live()));
 
-        let (sensor, stamp) = (&frame.sensor, frame.stamp);
-        match ended {
-            Some(Break::PoseJump) => ticket.origin.warn(
-                "pose_jump",
-                format_args!("the pose of {sensor} jumped at {stamp} s, so a new submap begins; if it was real motion, raise submap.jump"),
-            ),
-            Some(Break::ClockJump) => {
-                ticket.origin.warn("clock_jump", format_args!("the clock of {sensor} jumped back to {stamp} s, so a new submap begins"));
-            }
-            Some(Break::Full) | None => {}
+        // Both find their work in the map. If a queue is full, the notes in it will wake its actor.
+        let _ = self.swapping.try_send(Flow::Item(()));
+        if let Err(error) = fused {
+            return ticket.drop_for(DropReason::Memory, error);
         }
-        let note = Fused { stamp, arrived: ticket.origin.arrived, ended_submap: ended.is_some() };
+        let note = Fused { stamp: frame.stamp, arrived: ticket.origin.arrived };
         ticket.integrated();
         self.shared.fused.send_replace(());
-        // Meshing finds its work from revisions. If its queue is full, the notes in it will wake it.
         let _ = self.meshing.try_send(Flow::Item(note));
     }
 
     fn pass(&mut self, barrier: Barrier, post: &Post) {
-        if barrier.reach == Reach::Reset {
-            self.writer.reset();
-            self.shared.fused.send_replace(());
+        match barrier.reach {
+            Reach::Fused => return,
+            Reach::Reset => {
+                self.writer.reset();
+                self.shared.fused.send_replace(());
+            }
+            Reach::End => self.writer.finish(),
+            Reach::Swapped | Reach::Settled => {}
         }
-        if barrier.reach != Reach::Fused {
-            post.send(&self.meshing, Flow::Barrier(barrier));
-        }
+        post.send(&self.meshing, Flow::Barrier(barrier));
     }
 }

@@ -23,6 +23,10 @@ pub(crate) enum DropReason {
     Late,
     /// A queue was full.
     Overload,
+    /// The map could not be swapped out in time, or at all.
+    Memory,
+    /// The map has reached its quota on disk.
+    Quota,
     /// An actor panicked with it in hand.
     Crash,
     Paused,
@@ -30,13 +34,15 @@ pub(crate) enum DropReason {
 }
 
 impl DropReason {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 11] = [
         Self::Invalid,
         Self::NoCalibration,
         Self::NoPose,
         Self::NoDepth,
         Self::Late,
         Self::Overload,
+        Self::Memory,
+        Self::Quota,
         Self::Crash,
         Self::Paused,
         Self::Shutdown,
@@ -50,6 +56,8 @@ impl DropReason {
             Self::NoDepth => "no_depth",
             Self::Late => "late",
             Self::Overload => "overload",
+            Self::Memory => "memory",
+            Self::Quota => "quota",
             Self::Crash => "crash",
             Self::Paused => "paused",
             Self::Shutdown => "shutdown",

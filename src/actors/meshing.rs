@@ -1,95 +1,77 @@
-//! The meshing actor: brings the board's patches up to date with the atlas.
+//! The meshing actor: brings the submaps' patches up to date with their voxels.
 //!
 //! Over its budget it waits longer between updates, and each update then covers more frames.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use super::stage::{Barrier, Flow, Post, Reach, Stage};
+use super::{Pace, Shared, Work, threads};
+use crate::{Result, Stamp};
 
-use super::board::{Board, EncodedPatch, Progress};
-use super::stage::{Barrier, Post, Stage};
-use super::{Pace, Shared, Work};
-use crate::atlas::Atlas;
-use crate::mesh::{Patch, mesh_bricks, stale_patches};
-use crate::{Error, Result, Stamp};
+/// The wait before voxels that could not be read are asked for again.
+const RETRY: Duration = Duration::from_secs(1);
 
 /// Integration's note that a frame is in the map.
 pub(super) struct Fused {
     pub stamp: Stamp,
     pub arrived: Instant,
-    pub ended_submap: bool,
 }
 
-/// Remembers how far the board has followed the atlas, so that an interrupted update is simply done again.
-#[derive(Default)]
-struct Remesher {
-    /// The submaps before this one are finished and meshed.
-    submap: usize,
-    revision: u64,
-}
-
-impl Remesher {
-    fn update(&mut self, atlas: &Atlas, board: &Board) {
-        let first = self.submap;
-        for (number, submap) in (first..).zip(atlas.submaps_from(first)) {
-            let volume = submap.snapshot();
-            let keys = stale_patches(&volume, if number == self.submap { self.revision } else { 0 });
-            let encode =
-                |patch: &Patch| (!patch.triangles.is_empty()).then(|| EncodedPatch::new(Bytes::from(patch.encode())));
-            let patches = mesh_bricks(&volume, &keys, encode);
-            board.publish(&submap, &volume, keys.into_iter().zip(patches));
-            (self.submap, self.revision) = (number, volume.revision());
-        }
-    }
+/// What the patches show.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Meshed {
+    /// They hold at least this many of this run's frames. `None` until they hold all of earlier runs.
+    pub frames: Option<u64>,
+    /// The stamp of the last of them.
+    pub stamp: Option<Stamp>,
 }
 
 pub(super) struct Meshing {
     shared: Arc<Shared>,
     pace: Pace,
-    /// Its own threads, of lower priority, so that a frame never queues behind an update.
-    pool: rayon::ThreadPool,
-    remesher: Remesher,
+    threads: rayon::ThreadPool,
     /// The frames that the next update will show.
     waiting: Vec<Fused>,
+    /// An update is owed though no frame asks for one: the first, or one that failed.
+    behind: bool,
     not_before: Instant,
+    swapping: flume::Sender<Flow<()>>,
 }
 
 impl Meshing {
-    pub fn new(shared: &Arc<Shared>, pace: Pace) -> Result<Self> {
-        let pool =
-            rayon::ThreadPoolBuilder::new().thread_name(|n| format!("mesh-{n}")).start_handler(|_| yield_to_frames());
-        let pool =
-            pool.build().map_err(|error| Error::other(format_args!("cannot start the meshing threads: {error}")))?;
-        let (remesher, not_before) = (Remesher::default(), Instant::now());
-        Ok(Self { shared: Arc::clone(shared), pace, pool, remesher, waiting: Vec::new(), not_before })
+    pub fn new(shared: &Arc<Shared>, pace: Pace, swapping: flume::Sender<Flow<()>>) -> Result<Self> {
+        let (threads, not_before) = (threads::in_background("mesh")?, Instant::now());
+        let behind = shared.atlas.submaps().iter().any(|submap| submap.settled().is_none());
+        shared.meshed.send_replace(Meshed { frames: (!behind).then_some(0), stamp: None });
+        Ok(Self { shared: Arc::clone(shared), pace, threads, waiting: Vec::new(), behind, not_before, swapping })
     }
 
-    fn update(&mut self, post: &Post) {
-        let (Shared { config, atlas, board, ledger, timings, .. }, start) = (&*self.shared, Instant::now());
-        self.not_before = start + config.live.mesh_interval;
-        let progress =
-            Progress { frames: ledger.counts().integrated, stamp: self.waiting.last().map(|frame| frame.stamp) };
-        let ((), time) = timings.time(Work::Mesh, || {
+    fn update(&mut self, active_too: bool, post: &Post) {
+        let (Shared { config, atlas, keeper, ledger, timings, meshed, .. }, start) = (&*self.shared, Instant::now());
+        (self.not_before, self.behind) = (start + config.live.mesh_interval, true);
+        let (frames, stamp) = (ledger.counts().integrated, self.waiting.last().map(|frame| frame.stamp));
+        let (outcome, time) = timings.time(Work::Mesh, || {
             post.faults.strike();
-            self.pool.install(|| self.remesher.update(atlas, board));
+            self.threads.install(|| atlas.update_mesh(active_too, keeper.budget.window(), &|| post.vitals.beat()))
         });
-        board.announce(progress);
-        self.waiting.drain(..).for_each(|frame| timings.offered(frame.arrived));
+        if let Err(error) = outcome {
+            self.not_before = start + RETRY;
+            return ledger.warnings.warn("meshing", format!("the live mesh lags behind: {error}"));
+        }
+        self.behind = false;
+        if active_too {
+            meshed.send_modify(|old| *old = Meshed { frames: Some(frames), stamp: stamp.or(old.stamp) });
+            self.waiting.drain(..).for_each(|frame| timings.offered(frame.arrived));
+        }
 
         let over = self.pace == Pace::Live && time > config.live.meshing_budget;
         if over {
             // The rest grows with the overrun, so meshing takes about half of the time at the most.
-            self.not_before = self.not_before.max(start + 2 * time - config.live.meshing_budget);
+            self.not_before = self.not_before.max(start + (2 * time - config.live.meshing_budget).min(time + RETRY));
         }
         post.vitals.worked(time, over);
     }
-}
-
-/// Lowers the calling thread's priority. Only Linux has one for each thread.
-fn yield_to_frames() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::nice(5);
 }
 
 impl Stage for Meshing {
@@ -99,24 +81,23 @@ impl Stage for Meshing {
     fn take(&mut self, frame: Fused, _: &Post) {
         // The notes only time the frames. If updates keep failing, they need not pile up.
         self.waiting.truncate(super::SMALL_MESSAGES);
-        if self.pace == Pace::Live || frame.ended_submap {
+        if self.pace == Pace::Live {
             self.waiting.push(frame);
         }
     }
 
     fn pass(&mut self, barrier: Barrier, post: &Post) {
-        if barrier.reach == super::Reach::Reset {
-            self.remesher = Remesher::default();
-            self.shared.board.clear();
+        self.update(barrier.reach != Reach::Settled, post);
+        if matches!(barrier.reach, Reach::Settled | Reach::Swapped) {
+            post.send(&self.swapping, Flow::Barrier(barrier));
         }
-        self.update(post);
     }
 
     fn alarm(&self) -> Option<Instant> {
-        (!self.waiting.is_empty()).then_some(self.not_before)
+        (self.behind || !self.waiting.is_empty()).then_some(self.not_before)
     }
 
     fn wake(&mut self, post: &Post) {
-        self.update(post);
+        self.update(true, post);
     }
 }

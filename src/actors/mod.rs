@@ -1,9 +1,8 @@
-//! The pipeline: ingest, integration and meshing as supervised actors, joined by bounded queues.
+//! The pipeline: ingest, integration, meshing and swapping as supervised actors, joined by bounded queues.
 //!
 //! Each actor has its own thread and is a thin loop round an algorithm. Its state, its queue and the map belong to
 //! the pipeline, so a restart loses only the message in hand. Nothing here knows of protobuf.
 
-mod board;
 mod budget;
 mod faults;
 mod ingest;
@@ -13,6 +12,8 @@ mod meshing;
 mod stage;
 mod status;
 mod supervisor;
+mod swapping;
+mod threads;
 mod timings;
 mod vitals;
 mod warnings;
@@ -26,23 +27,26 @@ use kameo::actor::ActorRef;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
-pub(crate) use self::board::{Board, Change, Cursor, EncodedPatch, MeshSize, Placement, Progress};
 use self::ingest::{Ingest, Input};
 use self::integration::Integration;
 pub use self::ledger::FrameCounts;
 use self::ledger::Ledger;
 pub(crate) use self::ledger::{DropReason, Feed, Notice, Receipts};
+pub(crate) use self::meshing::Meshed;
 use self::meshing::Meshing;
 pub(crate) use self::stage::Reach;
 use self::stage::{Barrier, Flow};
 pub(crate) use self::status::Status;
 use self::supervisor::Supervisor;
+use self::swapping::Swapping;
+pub(crate) use self::threads::in_background;
 pub(crate) use self::timings::{Timing, Timings, Work};
 pub(crate) use self::vitals::State;
 use self::vitals::Vitals;
 pub(crate) use self::warnings::Warnings;
 use crate::atlas::Atlas;
 use crate::frame::Reading;
+use crate::store::Keeper;
 use crate::{Config, Measurement, Result};
 
 /// Poses, calibrations and notes are small, so many may wait.
@@ -61,11 +65,13 @@ pub(crate) enum Pace {
 pub(crate) struct Shared {
     pub config: Config,
     pub atlas: Arc<Atlas>,
-    pub board: Board,
+    pub keeper: Keeper,
     pub ledger: Arc<Ledger>,
     pub timings: Timings,
     /// Marked after each fused frame.
     pub fused: watch::Sender<()>,
+    /// Marked after each change to the live mesh.
+    pub meshed: watch::Sender<Meshed>,
     /// The angles that each calibrated sensor spans, across and down.
     sensors: Mutex<BTreeMap<String, [f64; 2]>>,
     paused: AtomicBool,
@@ -85,27 +91,32 @@ impl Pipeline {
     /// Starts the actors on the current multi-threaded runtime. Live, the mesh follows each frame; else each submap.
     pub async fn start(config: &Config, pace: Pace) -> Result<Self> {
         let run = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
+        let keeper = Keeper::open(config, run, in_background("swap")?)?;
+        let queue = keeper.budget.queue().min(config.live.queue as usize);
         let shared = Arc::new(Shared {
             config: config.clone(),
-            atlas: Arc::new(Atlas::new(config.volume, run)),
-            board: Board::new(run),
+            atlas: Arc::clone(&keeper.atlas),
+            keeper,
             ledger: Arc::default(),
             timings: Timings::new(),
             fused: watch::Sender::new(()),
+            meshed: watch::Sender::default(),
             sensors: Mutex::default(),
             paused: AtomicBool::new(false),
             started: Instant::now(),
         });
-        let queue = config.live.queue as usize;
         let (inlet, inputs) = flume::bounded(SMALL_MESSAGES + queue);
         let (to_integration, views) = flume::bounded(queue);
         let (to_meshing, notes) = flume::bounded(SMALL_MESSAGES);
+        let (to_swapping, prompts) = flume::bounded(2);
 
         let supervisor = Supervisor::start(Arc::clone(&shared));
         let vitals = vec![
             stage::spawn(&supervisor, config, Ingest::new(&shared, to_integration), inputs).await?,
-            stage::spawn(&supervisor, config, Integration::new(&shared, to_meshing), views).await?,
-            stage::spawn(&supervisor, config, Meshing::new(&shared, pace)?, notes).await?,
+            stage::spawn(&supervisor, config, Integration::new(&shared, pace, to_meshing, to_swapping.clone())?, views)
+                .await?,
+            stage::spawn(&supervisor, config, Meshing::new(&shared, pace, to_swapping)?, notes).await?,
+            stage::spawn(&supervisor, config, Swapping::new(&shared), prompts).await?,
         ];
         Ok(Self { shared, inlet, room: Arc::new(Semaphore::new(queue)), vitals, supervisor })
     }
@@ -173,7 +184,7 @@ impl Pipeline {
         self.wait_unless_frozen(Reach::End).await;
     }
 
-    async fn wait_unless_frozen(&self, reach: Reach) {
+    pub async fn wait_unless_frozen(&self, reach: Reach) {
         let frozen = async {
             while self.vitals.iter().all(|vitals| vitals.state() != State::Frozen) {
                 tokio::time::sleep(Duration::from_millis(100)).await;

@@ -24,9 +24,11 @@ pub(super) enum Flow<T> {
 pub(crate) enum Reach {
     /// Into the map.
     Fused,
-    /// Into the live mesh.
-    Meshed,
-    /// Through every stage, each of which forgets the map.
+    /// Into the live mesh, and through a step of swapping.
+    Swapped,
+    /// The submaps that have ended are meshed and saved.
+    Settled,
+    /// The map is emptied, and the live mesh shows that.
     Reset,
     /// Into the live mesh, and no frame follows or goes on waiting.
     End,
@@ -75,6 +77,13 @@ impl Post {
         {
             self.vitals.beat();
             message = unsent;
+        }
+    }
+
+    /// Waits for a barrier to pass.
+    pub fn wait(&self, passed: &flume::Receiver<()>) {
+        while passed.recv_timeout(Duration::from_millis(50)) == Err(flume::RecvTimeoutError::Timeout) {
+            self.vitals.beat();
         }
     }
 }

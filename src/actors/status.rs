@@ -3,9 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::board::MeshSize;
 use super::vitals::{ActorStatus, State};
 use super::{FrameCounts, Pipeline};
+use crate::atlas::MapSize;
+use crate::store::StoreStatus;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Status {
@@ -16,9 +17,8 @@ pub(crate) struct Status {
     pub sensors: Vec<(String, [f64; 2])>,
     pub frames: FrameCounts,
     pub actors: Vec<ActorStatus>,
-    pub submaps: usize,
-    pub bricks: usize,
-    pub mesh: MeshSize,
+    pub map: MapSize,
+    pub store: StoreStatus,
     pub warnings: Vec<String>,
 }
 
@@ -28,12 +28,17 @@ impl Pipeline {
         !self.room.is_closed()
     }
 
-    pub fn is_healthy(&self) -> bool {
+    /// If not, a restart of the process may help.
+    pub fn actors_run(&self) -> bool {
         self.vitals.iter().all(|vitals| vitals.state() == State::Running)
     }
 
+    pub fn is_healthy(&self) -> bool {
+        self.actors_run() && self.shared.keeper.status().trouble().is_none()
+    }
+
     pub fn status(&self) -> Status {
-        let (submaps, bricks) = self.shared.atlas.size();
+        let store = self.shared.keeper.status();
         Status {
             uptime: self.shared.started.elapsed(),
             healthy: self.is_healthy(),
@@ -41,10 +46,15 @@ impl Pipeline {
             sensors: self.shared.sensors.lock().clone().into_iter().collect(),
             frames: self.shared.ledger.counts(),
             actors: self.vitals.iter().map(|vitals| vitals.status()).collect(),
-            submaps,
-            bricks,
-            mesh: self.shared.board.size(),
-            warnings: self.shared.ledger.warnings.latest(),
+            map: self.shared.atlas.size(),
+            warnings: store
+                .failure
+                .iter()
+                .chain(&store.damage)
+                .cloned()
+                .chain(self.shared.ledger.warnings.latest())
+                .collect(),
+            store,
         }
     }
 }

@@ -16,16 +16,18 @@ pub(crate) enum Work {
     Decode,
     Integrate,
     Mesh,
+    Swap,
 }
 
 impl Work {
-    const ALL: [Self; 3] = [Self::Decode, Self::Integrate, Self::Mesh];
+    const ALL: [Self; 4] = [Self::Decode, Self::Integrate, Self::Mesh, Self::Swap];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Decode => "decode",
             Self::Integrate => "integrate",
             Self::Mesh => "mesh",
+            Self::Swap => "swap",
         }
     }
 }
@@ -35,7 +37,7 @@ impl Work {
 pub(crate) struct Timing {
     /// The total over the number of integrated frames.
     pub ms_per_frame: f64,
-    /// Of one call, which for `mesh` may cover several frames.
+    /// Of one call, which for `mesh` and `swap` may cover several frames.
     pub p99_ms: f64,
     pub total_s: f64,
 }
@@ -57,7 +59,10 @@ impl Timings {
     pub fn new() -> Self {
         let recorder = PrometheusBuilder::new().set_buckets(&BUCKETS).expect("there are buckets").build_recorder();
         let (records, latency) = with_local_recorder(&recorder, || {
-            describe_histogram!("voxeld_stage_duration_seconds", "Time for one frame, or for one mesh update.");
+            describe_histogram!(
+                "voxeld_stage_duration_seconds",
+                "Time for one frame, or for one update of the mesh or the store."
+            );
             describe_histogram!(
                 "voxeld_frame_to_delta_seconds",
                 "Time from a frame's arrival until its mesh is offered."

@@ -1,13 +1,19 @@
 //! A client of the daemon. It needs a tokio runtime.
 
 use std::error::Error as _;
+use std::io::{self, Write};
+use std::path::Path;
 
+use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use tonic::{Code, Streaming};
 
 use super::Summary;
 use super::dial::{ConnectOptions, Rpc, root_cause};
+use super::convert::MESH_FORMATS;
 use super::wire::{self, feed_request, feed_response};
+use crate::atlas::Selection;
+use crate::formats::{SurfaceFormat, write_atomically};
 use crate::{Error, ErrorKind, FrameCounts, Measurement, MeshReplica, Result};
 
 /// A connection to a daemon. It is cheap to clone, and connects again by itself after a break.
@@ -42,6 +48,29 @@ impl Client {
         self.rpc.clone().reset(wire::ResetRequest {}).await.map(drop).map_err(failure)
     }
 
+    /// Returns once the daemon has every frame from before the call on disk.
+    pub async fn save(&self) -> Result<()> {
+        self.rpc.clone().save(wire::SaveRequest {}).await.map(drop).map_err(failure)
+    }
+
+    /// Writes the daemon's surface to a file, and returns its size.
+    pub(crate) async fn download(&self, format: SurfaceFormat, selection: Selection, out: &Path) -> Result<usize> {
+        let (format, _) = MESH_FORMATS.into_iter().find(|&(_, known)| known == format).expect("each is listed");
+        let (region, frame) = (selection.region.map(Into::into), selection.frame);
+        let request = wire::ExportMeshRequest { format: format.into(), region, frame };
+        let (mut chunks, mut bytes) = (self.rpc.clone().export_mesh(request).await.map_err(failure)?.into_inner(), 0);
+        let mut next = || Handle::current().block_on(chunks.message()).map_err(|it| io::Error::other(failure(it)));
+        tokio::task::block_in_place(|| {
+            write_atomically(out, |file| {
+                while let Some(chunk) = next()? {
+                    bytes += file.write_all(&chunk.data).map(|()| chunk.data.len())?;
+                }
+                Ok(())
+            })
+        })?;
+        Ok(bytes)
+    }
+
     pub(crate) async fn status(&self) -> Result<Summary> {
         Ok(Summary(self.rpc.clone().get_status(wire::GetStatusRequest {}).await.map_err(failure)?.into_inner()))
     }
@@ -73,7 +102,11 @@ fn failure(status: tonic::Status) -> Error {
         );
     }
     let kind = match status.code() {
-        Code::InvalidArgument | Code::OutOfRange | Code::Unauthenticated | Code::PermissionDenied => ErrorKind::Input,
+        Code::InvalidArgument
+        | Code::FailedPrecondition
+        | Code::OutOfRange
+        | Code::Unauthenticated
+        | Code::PermissionDenied => ErrorKind::Input,
         Code::Unavailable | Code::Unknown | Code::Cancelled | Code::Internal => ErrorKind::Link,
         // After a break, the daemon may still hold this client's own place.
         Code::ResourceExhausted => ErrorKind::Link,

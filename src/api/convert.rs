@@ -2,7 +2,9 @@
 
 use super::wire;
 use crate::actors::Status;
-use crate::atlas::SubmapId;
+use crate::atlas::{Place, SubmapId};
+use crate::formats::SurfaceFormat;
+use crate::geometry::Region;
 use crate::{Error, FrameCounts, Pose, Result};
 
 /// Converts a field that may be absent.
@@ -39,6 +41,35 @@ impl TryFrom<wire::Transform> for Pose {
             point(transform.translation),
             transform.rotation.map_or([0.0, 0.0, 0.0, 1.0], |q| [q.x, q.y, q.z, q.w]),
         )
+    }
+}
+
+impl From<Region> for wire::Box {
+    fn from(Region { low, high }: Region) -> Self {
+        Self { min: Some(low.into()), max: Some(high.into()) }
+    }
+}
+
+impl TryFrom<wire::Box> for Region {
+    type Error = Error;
+
+    fn try_from(region: wire::Box) -> Result<Self> {
+        Self::new(point(region.min), point(region.max))
+    }
+}
+
+pub(super) const MESH_FORMATS: [(wire::MeshFormat, SurfaceFormat); 5] = [
+    (wire::MeshFormat::Ply, SurfaceFormat::Ply),
+    (wire::MeshFormat::Obj, SurfaceFormat::Obj),
+    (wire::MeshFormat::Glb, SurfaceFormat::Glb),
+    (wire::MeshFormat::CloudPly, SurfaceFormat::CloudPly),
+    (wire::MeshFormat::CloudPcd, SurfaceFormat::CloudPcd),
+];
+
+impl From<&Place> for wire::Submap {
+    fn from(place: &Place) -> Self {
+        let (id, map_from_submap) = (Some(place.id.into()), Some(place.map_from_submap.into()));
+        Self { id, map_from_submap, voxel: place.settings.voxel, corrections: Vec::new(), frame: place.frame }
     }
 }
 
@@ -84,12 +115,17 @@ pub(super) fn status(status: Status, subscribers: usize) -> wire::Status {
         frames: Some(status.frames.into()),
         actors: actors.collect(),
         map: Some(wire::MapSize {
-            submaps: status.submaps as u64,
-            bricks: status.bricks as u64,
-            patches: status.mesh.patches,
-            triangles: status.mesh.triangles,
-            patch_bytes: status.mesh.bytes,
-            checksum: status.mesh.checksum,
+            submaps: status.map.submaps as u64,
+            bricks: status.map.bricks,
+            patches: status.map.mesh.patches,
+            triangles: status.map.mesh.triangles,
+            patch_bytes: status.map.mesh.bytes,
+            checksum: status.map.mesh.checksum,
+        }),
+        store: Some(wire::StoreStatus {
+            state: status.store.state().into(),
+            bytes: status.map.stored,
+            unsaved_s: status.store.unsaved.as_secs_f64(),
         }),
         warnings: status.warnings,
         paused: status.paused,

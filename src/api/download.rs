@@ -4,12 +4,18 @@ use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::Stream;
+use futures_util::{Stream, StreamExt};
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 
+use super::convert::{MESH_FORMATS, optional};
 use super::hub::Hub;
-use super::wire::FileChunk;
+use super::wire::{ExportMeshRequest, FileChunk};
+use crate::actors::in_background;
+use crate::atlas::Selection;
+use crate::formats::Surface;
+use crate::store::scratch_folder;
+use crate::{Error, Result};
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -32,19 +38,28 @@ impl Write for Link {
     }
 }
 
-pub(super) fn mesh(hub: Arc<Hub>, seat: OwnedSemaphorePermit) -> impl Stream<Item = Result<FileChunk, Status>> {
-    use futures_util::StreamExt;
-
+pub(super) fn mesh(
+    hub: Arc<Hub>,
+    seat: OwnedSemaphorePermit,
+    request: ExportMeshRequest,
+) -> Result<impl Stream<Item = Result<FileChunk, Status>>> {
+    let unknown = || Error::input("format", format_args!("{} is unknown", request.format), "give a MeshFormat");
+    let (_, format) =
+        MESH_FORMATS.into_iter().find(|&(known, _)| known as i32 == request.format).ok_or_else(unknown)?;
+    let selection = Selection { region: optional("region", request.region)?, frame: request.frame };
     let (chunks, received) = flume::bounded(2);
     let made = tokio::task::spawn_blocking(move || {
         let (shared, _seat) = (&hub.pipeline.shared, seat);
+        shared.keeper.prepare_snapshot();
+        let gather = || Surface::of(&shared.atlas, selection, shared.keeper.budget.window(), scratch_folder());
+        let mut surface = in_background("export")?.install(gather)?;
         let mut out =
             BufWriter::with_capacity(CHUNK_BYTES, Link { chunks, patience: shared.config.server.idle_timeout });
-        shared.atlas.mesh().ply_to(&mut out).and_then(|()| out.flush())
+        surface.write(format, &mut out).and_then(|()| out.flush()).map_err(Error::other)
     });
     let failure = futures_util::stream::once(made).filter_map(|outcome| async {
-        let error = outcome.unwrap_or_else(|panic| Err(panic.into())).err()?;
+        let error = outcome.unwrap_or_else(|panic| Err(Error::other(panic))).err()?;
         Some(Err(Status::aborted(format!("the export failed: {error}"))))
     });
-    received.into_stream().chain(failure)
+    Ok(received.into_stream().chain(failure))
 }

@@ -98,6 +98,17 @@ impl Hub {
     }
 }
 
+/// Runs work that may wait for the disk or a submap's lock. Its failure may pass, so the client is to try again.
+pub(super) async fn off_runtime<T: Send + 'static>(
+    work: impl FnOnce() -> crate::Result<T> + Send + 'static,
+) -> Result<T, Status> {
+    let outcome = tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()))?;
+    outcome.map_err(|error| match error.kind() {
+        crate::ErrorKind::Input => Status::invalid_argument(error.to_string()),
+        _ => Status::unavailable(error.to_string()),
+    })
+}
+
 pub(super) fn stopping() -> Status {
     Status::unavailable("the daemon is stopping")
 }

@@ -10,12 +10,16 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 use tonic::Status;
 
-use super::convert::point;
-use super::hub::{Hub, Phase, stopping};
+use super::convert::optional;
+use super::hub::{Hub, Phase, off_runtime, stopping};
 use super::wire;
-use crate::actors::{Change, Cursor, Placement, Progress};
-use crate::volume::{BrickKey, SIDE};
-use crate::{Error, Result};
+use crate::Result;
+use crate::actors::Meshed;
+use crate::atlas::{Atlas, Change, Cursor, Place};
+use crate::geometry::Region;
+use crate::mesh::EncodedPatch;
+use crate::paging::columns::take;
+use crate::volume::{BrickKey, CHUNK_VOXELS, ChunkKey, SIDE};
 
 /// A delta is closed once it has this many bytes. That bounds what a subscriber that never reads can hold.
 const DELTA_BYTES: usize = 256 << 10;
@@ -24,10 +28,9 @@ const PATCH_OVERHEAD: usize = 32;
 
 pub(super) struct MeshStream {
     hub: Arc<Hub>,
-    progress: watch::Receiver<Progress>,
+    meshed: watch::Receiver<Meshed>,
     cursor: Cursor,
-    /// The low and high corner in the map's frame.
-    region: Option<([f64; 3], [f64; 3])>,
+    region: Option<Region>,
     /// Stands for the region in the cursor.
     region_tag: u32,
     bytes_per_second: u64,
@@ -41,21 +44,13 @@ pub(super) struct MeshStream {
 
 impl MeshStream {
     pub fn new(hub: Arc<Hub>, request: &wire::WatchMeshRequest) -> Result<Self> {
-        let region = request.region.map(|region| (point(region.min), point(region.max)));
-        if region.is_some_and(|(low, high)| !(0..3).all(|axis| low[axis] <= high[axis])) {
-            return Err(Error::input(
-                "region",
-                "min is not below max on every axis",
-                "give two corners in metres, the lower first",
-            ));
-        }
         let region_tag = request.region.map_or(0, |region| crc32fast::hash(&region.encode_length_delimited_to_vec()));
         let shared = &hub.pipeline.shared;
-        let resumed = read_cursor(&request.cursor, region_tag).filter(|&cursor| shared.board.knows(cursor));
+        let resumed = read_cursor(&request.cursor, region_tag).filter(|cursor| shared.atlas.knows(cursor));
         Ok(Self {
-            progress: shared.board.progress(),
-            cursor: resumed.unwrap_or(shared.board.start()),
-            region,
+            meshed: shared.meshed.subscribe(),
+            cursor: resumed.unwrap_or(shared.atlas.first_cursor()),
+            region: optional("region", request.region)?,
             region_tag,
             bytes_per_second: request.max_bytes_per_second,
             frames_owed: shared.ledger.counts().integrated,
@@ -76,8 +71,8 @@ impl MeshStream {
         }
         loop {
             let drained = *self.hub.phase.borrow() == Phase::Drained;
-            let delta = self.collect();
-            let changed = delta.reset || !delta.submaps.is_empty() || !delta.patches.is_empty();
+            let delta = self.collect().await?;
+            let changed = delta.reset || delta.submaps.len() + delta.patches.len() + delta.redirects.len() > 0;
             if self.caught_up.replace(delta.caught_up) != Some(delta.caught_up) || changed {
                 let bytes = delta.encoded_len();
                 self.hub.mesh_bytes_sent.fetch_add(bytes as u64, Relaxed);
@@ -85,79 +80,96 @@ impl MeshStream {
                     Instant::now() + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second.max(1) as f64);
                 return Ok(delta);
             }
+            if !self.hub.pipeline.shared.atlas.is_current(&self.cursor) {
+                continue;
+            }
             if drained {
                 return Err(stopping());
             }
             tokio::select! {
-                _ = self.progress.changed() => {}
+                _ = self.meshed.changed() => {}
                 () = self.hub.reached(Phase::Drained) => {}
             }
         }
     }
 
-    /// Takes the next changes off the board.
-    fn collect(&mut self) -> wire::MeshDelta {
-        let board = &self.hub.pipeline.shared.board;
-        if !board.knows(self.cursor) {
-            (self.cursor, self.reset) = (board.start(), true);
+    async fn collect(&mut self) -> Result<wire::MeshDelta, Status> {
+        let (atlas, meshed) = (Arc::clone(&self.hub.pipeline.shared.atlas), *self.meshed.borrow_and_update());
+        if !atlas.knows(&self.cursor) {
+            (self.cursor, self.reset) = (atlas.first_cursor(), true);
         }
-        let progress = *self.progress.borrow_and_update();
-        // Under a rate limit a delta is a quarter second's worth, so that the limit holds over short spans too.
-        let mut room =
-            if self.bytes_per_second == 0 { DELTA_BYTES } else { DELTA_BYTES.min(self.bytes_per_second as usize / 4) };
-        let mut delta = wire::MeshDelta { reset: std::mem::take(&mut self.reset), ..Default::default() };
-        let region = self.region;
-        let all = self.hub.pipeline.shared.board.read(&mut self.cursor, |submap, change| {
-            let bytes = match change {
-                Change::Placed => add_submap(&mut delta, submap),
-                Change::Patch(key, _) if region.is_some_and(|region| !reaches(submap, key, region)) => return false,
-                Change::Patch(key, data) => add_patch(&mut delta, submap, key, data),
-            };
-            room = room.saturating_sub(bytes);
-            room == 0
-        });
+        let (mut delta, owed) = (wire::MeshDelta::default(), atlas.version());
+        if !atlas.is_current(&self.cursor) {
+            // Under a rate limit a delta is a quarter second's worth, so that the limit holds over short spans too.
+            let room =
+                Some(self.bytes_per_second as usize).filter(|&rate| rate > 0).map_or(DELTA_BYTES, |rate| rate / 4);
+            let (cursor, region) = (self.cursor, self.region);
+            (delta, self.cursor) = off_runtime(move || gather(&atlas, cursor, region, room.min(DELTA_BYTES))).await?;
+        }
+        let all = self.cursor.floor >= owed;
+        delta.reset = std::mem::take(&mut self.reset);
         delta.cursor = write_cursor(self.cursor, self.region_tag).into();
-        delta.caught_up = all && progress.frames >= self.frames_owed;
-        delta.stamp_ns = progress.stamp.filter(|_| all).map(|stamp| stamp.nanos());
-        delta
+        delta.caught_up = all && meshed.frames >= Some(self.frames_owed);
+        delta.stamp_ns = meshed.stamp.filter(|_| all).map(|stamp| stamp.nanos());
+        Ok(delta)
     }
 }
 
-fn add_submap(delta: &mut wire::MeshDelta, submap: &Placement) -> usize {
-    let (id, map_from_submap) = (Some(submap.id.into()), Some(submap.map_from_submap.into()));
-    delta
-        .submaps
-        .push_mut(wire::Submap { id, map_from_submap, voxel: submap.voxel, corrections: Vec::new() })
-        .encoded_len()
+fn gather(
+    atlas: &Atlas,
+    mut cursor: Cursor,
+    region: Option<Region>,
+    mut room: usize,
+) -> Result<(wire::MeshDelta, Cursor)> {
+    let mut delta = wire::MeshDelta::default();
+    // Whether a ball round all that the patches of a cube of voxels can hold meets the region.
+    let reaches = |place: &Place, level: u8, at: [i32; 3], voxels: i32| {
+        let side = place.settings.voxel * f64::from(voxels << level);
+        let centre = || place.map_from_submap.transform(at.map(|at| (f64::from(at) + 0.5) * side));
+        region.is_none_or(|region| region.distance_squared(centre()) <= 3.0 * side * side)
+    };
+    let wanted = |place: &Place, chunk: ChunkKey| reaches(place, chunk.level, chunk.at, CHUNK_VOXELS);
+    atlas.changes(&mut cursor, wanted, |change| {
+        room = room.saturating_sub(match change {
+            Change::Placed(place) => delta.submaps.push_mut(place.into()).encoded_len(),
+            Change::Forgotten(id) => {
+                delta.redirects.push_mut(wire::Redirect { from: Some(id.into()), into: None }).encoded_len()
+            }
+            Change::Patch(place, _, key, _) if !reaches(place, key.level, key.at, SIDE as i32) => return false,
+            Change::Patch(place, revision, key, patch) => add_patch(&mut delta, place, revision, key, patch),
+        });
+        room == 0
+    })?;
+    Ok((delta, cursor))
 }
 
-fn add_patch(delta: &mut wire::MeshDelta, submap: &Placement, key: BrickKey, data: Option<&bytes::Bytes>) -> usize {
-    let id = Some(submap.id.into());
+fn add_patch(delta: &mut wire::MeshDelta, place: &Place, revision: u64, key: BrickKey, patch: &EncodedPatch) -> usize {
+    let id = Some(place.id.into());
     let group = match delta.patches.last_mut() {
         Some(group) if group.id == id => group,
-        _ => delta.patches.push_mut(wire::SubmapPatches { id, revision: submap.revision, ..Default::default() }),
+        _ => delta.patches.push_mut(wire::SubmapPatches { id, revision, ..Default::default() }),
     };
-    let [x, y, z] = key.at;
-    let list = if data.is_some() { &mut group.changed } else { &mut group.removed };
-    list.push(wire::Patch { level: key.level.into(), x, y, z, data: data.cloned().unwrap_or_default() });
-    PATCH_OVERHEAD + data.map_or(0, |data| data.len())
+    let ([x, y, z], data) = (key.at, patch.0.clone());
+    let list = if data.is_empty() { &mut group.removed } else { &mut group.changed };
+    PATCH_OVERHEAD + list.push_mut(wire::Patch { level: key.level.into(), x, y, z, data }).data.len()
 }
 
-/// Whether a ball round all that a patch can hold meets a box.
-fn reaches(submap: &Placement, key: BrickKey, (low, high): ([f64; 3], [f64; 3])) -> bool {
-    let side = submap.voxel * f64::from((SIDE as u32) << key.level);
-    let centre = submap.map_from_submap.transform(key.at.map(|at| (f64::from(at) + 0.5) * side));
-    (0..3).map(|axis| (centre[axis] - centre[axis].clamp(low[axis], high[axis])).powi(2)).sum::<f64>()
-        <= 3.0 * side * side
+fn write_cursor(Cursor { epoch, floor, ceiling, serial, next }: Cursor, region_tag: u32) -> Vec<u8> {
+    let mut bytes = [epoch, floor, ceiling, serial].map(u64::to_le_bytes).concat();
+    bytes.extend(region_tag.to_le_bytes());
+    if let Some((ChunkKey { level, at }, slot)) = next {
+        bytes.extend([level, slot].into_iter().chain(at.into_iter().flat_map(i32::to_le_bytes)));
+    }
+    bytes
 }
 
-fn write_cursor(cursor: Cursor, region_tag: u32) -> Vec<u8> {
-    [&cursor.epoch.to_le_bytes()[..], &cursor.position.to_le_bytes(), &region_tag.to_le_bytes()].concat()
-}
-
-fn read_cursor(bytes: &[u8], region_tag: u32) -> Option<Cursor> {
-    let (epoch, rest) = bytes.split_first_chunk()?;
-    let (position, tag) = rest.split_first_chunk()?;
-    (tag == region_tag.to_le_bytes())
-        .then(|| Cursor { epoch: u64::from_le_bytes(*epoch), position: u64::from_le_bytes(*position) })
+fn read_cursor(mut bytes: &[u8], region_tag: u32) -> Option<Cursor> {
+    let input = &mut bytes;
+    let [epoch, floor, ceiling, serial] =
+        bytemuck::cast::<[u8; 32], [[u8; 8]; 4]>(take(input)?).map(u64::from_le_bytes);
+    let same_region = take(input)? == region_tag.to_le_bytes();
+    let next = take(input).zip(take::<12>(input)).map(|([level, slot], at)| {
+        (ChunkKey { level, at: bytemuck::cast::<_, [[u8; 4]; 3]>(at).map(i32::from_le_bytes) }, slot)
+    });
+    (same_region && input.is_empty()).then_some(Cursor { epoch, floor, ceiling, serial, next })
 }

@@ -5,72 +5,71 @@ use std::sync::Arc;
 use futures_util::{Stream, stream};
 use tonic::Status;
 
-use super::hub::{Hub, Phase, stopping};
+use super::hub::{Hub, Phase, off_runtime, stopping};
 use super::wire;
+use crate::Result;
 use crate::atlas::Atlas;
 
 const BATCH: usize = 1024;
 
 #[derive(Clone, Copy, Default)]
 struct Position {
-    run: u64,
-    submap: usize,
-    waypoint: usize,
+    epoch: u64,
+    serial: u64,
+    waypoint: u64,
 }
 
 impl Position {
-    fn end_of(atlas: &Atlas) -> Self {
-        let submaps = atlas.submaps_from(0);
-        submaps.last().map_or(Self { run: atlas.run(), ..Self::default() }, |last| Self {
-            run: atlas.run(),
-            submap: submaps.len() - 1,
-            waypoint: last.waypoint_count(),
-        })
+    fn start_of(atlas: &Atlas) -> Self {
+        Self { epoch: atlas.epoch(), ..Self::default() }
     }
 
-    /// The next poses of one submap; none if there are none yet.
-    fn advance(&mut self, atlas: &Atlas) -> Vec<wire::FusedPose> {
-        for (passed, submap) in atlas.submaps_from(self.submap).into_iter().enumerate() {
-            if passed > 0 {
-                *self = Self { submap: self.submap + 1, waypoint: 0, ..*self };
+    fn end_of(atlas: &Atlas) -> Self {
+        let (start, last) = (Self::start_of(atlas), atlas.submaps().pop());
+        last.map_or(start, |last| Self { serial: last.place.serial, waypoint: last.waypoint_count(), ..start })
+    }
+
+    /// The next poses, and the position after them.
+    fn advance(mut self, atlas: &Atlas) -> Result<(wire::PoseBatch, Self)> {
+        let mut batch = wire::PoseBatch { reset: atlas.epoch() != self.epoch, poses: Vec::new() };
+        if batch.reset {
+            self = Self::start_of(atlas);
+        }
+        while let Some(submap) = atlas.submap_from(self.serial).filter(|_| batch.poses.len() < BATCH) {
+            let (place, finished) = (&submap.place, submap.is_finished());
+            if place.serial > self.serial {
+                (self.serial, self.waypoint) = (place.serial, 0);
             }
-            let waypoints = submap.waypoints_from(self.waypoint, BATCH);
-            self.waypoint += waypoints.len();
-            if !waypoints.is_empty() {
-                let poses = waypoints.into_iter().map(|waypoint| wire::FusedPose {
+            if self.waypoint < submap.waypoint_count() {
+                batch.poses.extend(submap.waypoints(&mut self.waypoint)?.into_iter().map(|waypoint| wire::FusedPose {
                     sensor: waypoint.sensor.to_string(),
                     stamp_ns: waypoint.stamp.nanos(),
-                    map_from_sensor: Some((submap.map_from_submap * waypoint.pose).into()),
-                    submap: Some(submap.id.into()),
+                    map_from_sensor: Some((place.map_from_submap * waypoint.pose).into()),
+                    submap: Some(place.id.into()),
                     submap_from_sensor: Some(waypoint.pose.into()),
-                });
-                return poses.collect();
+                }));
+            } else if finished {
+                (self.serial, self.waypoint) = (self.serial + 1, 0);
+            } else {
+                break;
             }
         }
-        Vec::new()
+        Ok((batch, self))
     }
 }
 
 pub(super) fn batches(hub: Arc<Hub>, history: bool) -> impl Stream<Item = Result<wire::PoseBatch, Status>> {
     let shared = &hub.pipeline.shared;
-    let start = if history {
-        Position { run: shared.atlas.run(), ..Position::default() }
-    } else {
-        Position::end_of(&shared.atlas)
-    };
+    let start = if history { Position::start_of(&shared.atlas) } else { Position::end_of(&shared.atlas) };
     stream::try_unfold(
         (shared.fused.subscribe(), start, Arc::clone(&hub)),
         |(mut fused, mut position, hub)| async move {
             loop {
-                let drained = *hub.phase.borrow() == Phase::Drained;
-                let run = hub.pipeline.shared.atlas.run();
-                let reset = run != position.run;
-                if reset {
-                    position = Position { run, ..Position::default() };
-                }
-                let poses = position.advance(&hub.pipeline.shared.atlas);
-                if reset || !poses.is_empty() {
-                    return Ok(Some((wire::PoseBatch { poses, reset }, (fused, position, hub))));
+                let (drained, atlas) = (*hub.phase.borrow() == Phase::Drained, Arc::clone(&hub.pipeline.shared.atlas));
+                let batch;
+                (batch, position) = off_runtime(move || position.advance(&atlas)).await?;
+                if batch.reset || !batch.poses.is_empty() {
+                    return Ok(Some((batch, (fused, position, hub))));
                 }
                 if drained {
                     return Err(stopping());

@@ -7,7 +7,7 @@ use metrics::{Label, counter, describe_counter, describe_gauge, gauge, with_loca
 use super::hub::Hub;
 use super::refusal::Refusal;
 use crate::actors::{DropReason, State, Status};
-use crate::volume::Brick;
+use crate::paging::Kind;
 
 pub(super) fn render(hub: &Hub) -> String {
     let (status, recorder) = (hub.pipeline.status(), &hub.pipeline.shared.timings.recorder);
@@ -16,6 +16,8 @@ pub(super) fn render(hub: &Hub) -> String {
         points(hub);
         actors(&status);
         map(&status);
+        store(&status);
+        memory(hub);
         clients(hub);
     });
     // The `metrics` crate has only whole counters, so this one is kept as a gauge.
@@ -58,7 +60,12 @@ fn actors(status: &Status) {
     let version = Some(Label::new("version", env!("CARGO_PKG_VERSION")));
     measure("voxeld_build_info", "Always 1; the label gives the daemon's version.", version, 1.0);
     measure("voxeld_uptime_seconds", "Time since the daemon started.", None, status.uptime.as_secs_f64());
-    measure("voxeld_healthy", "1 unless an actor is frozen or in a crash loop.", None, f64::from(status.healthy));
+    measure(
+        "voxeld_healthy",
+        "1 unless an actor is frozen or in a crash loop, or the store is failing or full.",
+        None,
+        f64::from(status.healthy),
+    );
     measure("voxeld_paused", "1 while frames are dropped on request.", None, f64::from(status.paused));
     for actor in &status.actors {
         let (label, totals) = (|| Some(Label::new("actor", actor.name)), actor.totals);
@@ -85,15 +92,28 @@ fn actors(status: &Status) {
     }
 }
 
-fn map(status: &Status) {
-    measure("voxeld_map_submaps", "Submaps in the map.", None, status.submaps as f64);
-    measure("voxeld_map_bricks", "Bricks of 512 voxels in the map.", None, status.bricks as f64);
-    measure("voxeld_mesh_patches", "Patches in the live mesh.", None, status.mesh.patches as f64);
-    measure("voxeld_mesh_triangles", "Triangles in the live mesh.", None, status.mesh.triangles as f64);
-    for (part, bytes) in
-        [("voxels", (status.bricks * size_of::<Brick>()) as f64), ("patches", status.mesh.bytes as f64)]
-    {
-        measure("voxeld_memory_bytes", "Memory that a part of the map takes.", Some(Label::new("part", part)), bytes);
+fn map(Status { map, .. }: &Status) {
+    measure("voxeld_map_submaps", "Submaps in the map.", None, map.submaps as f64);
+    measure("voxeld_map_bricks", "Bricks of 512 voxels in the map.", None, map.bricks as f64);
+    measure("voxeld_mesh_patches", "Patches in the live mesh.", None, map.mesh.patches as f64);
+    measure("voxeld_mesh_triangles", "Triangles in the live mesh.", None, map.mesh.triangles as f64);
+}
+
+fn store(Status { store, map, .. }: &Status) {
+    measure("voxeld_store_up", "0 while the disk is full or failing.", None, f64::from(store.failure.is_none()));
+    measure("voxeld_store_full", "1 while frames are dropped at the quota.", None, f64::from(store.full));
+    measure("voxeld_store_bytes", "What the map takes on disk, as the quota counts it.", None, map.stored as f64);
+    measure("voxeld_store_unsaved_seconds", "The most that a crash now would lose.", None, store.unsaved.as_secs_f64());
+    measure("voxeld_store_damaged_records", "Records found damaged, up to 20.", None, store.damage.len() as f64);
+    count("voxeld_store_saves_total", "Saves that were committed.", None, store.saves);
+}
+
+fn memory(hub: &Hub) {
+    let keeper = &hub.pipeline.shared.keeper;
+    measure("voxeld_memory_limit_bytes", "The setting memory.limit.", None, keeper.budget.limit as f64);
+    for kind in Kind::ALL {
+        let (part, bytes) = (Some(Label::new("part", kind.name())), keeper.atlas.pool.used_by(kind));
+        measure("voxeld_memory_bytes", "Memory that a part of the map takes.", part, bytes as f64);
     }
     if let Some(memory) = memory_stats::memory_stats() {
         measure("process_resident_memory_bytes", "Resident memory of the process.", None, memory.physical_mem as f64);

@@ -7,9 +7,8 @@ use nalgebra::Vector3;
 
 use super::convert::{point, required};
 use super::wire;
-use crate::actors::{EncodedPatch, MeshSize};
 use crate::atlas::SubmapId;
-use crate::mesh::{Patch, Welder};
+use crate::mesh::{EncodedPatch, MeshSize, Patch, Welder};
 use crate::volume::BrickKey;
 use crate::{Error, Mesh, Pose, Result, Stamp};
 
@@ -69,14 +68,14 @@ impl MeshReplica {
 
     /// Decodes all patches into one mesh in the map's frame. Where submaps overlap, so do their surfaces.
     pub fn mesh(&self) -> Result<Mesh> {
-        let mut mesh = Mesh::default();
+        let mut welder = Welder::default();
         for (placement, patches) in self.submaps.values() {
-            let mut welder = Welder::new(placement.voxel);
             for (&key, patch) in patches {
-                welder.add(&mut mesh, key, &Patch::decode(&patch.data)?, |vertex| placement.to_map(vertex));
+                welder.add(key, &Patch::decode(&patch.0)?, |at| placement.to_map(at.map(|at| at * placement.voxel)));
             }
+            welder.forget(|_| true);
         }
-        Ok(mesh)
+        Ok(welder.piece)
     }
 
     pub(super) fn apply(&mut self, delta: wire::MeshDelta) -> Result<()> {
@@ -117,7 +116,7 @@ impl MeshReplica {
         let (_, patches) = submap.ok_or_else(|| faulty("patches.id", "names a submap that was never sent"))?;
         // The data is copied, or one patch would keep its whole delta in memory.
         let changed =
-            group.changed.iter().map(|patch| (patch, Some(EncodedPatch::new(Bytes::copy_from_slice(&patch.data)))));
+            group.changed.iter().map(|patch| (patch, Some(EncodedPatch(Bytes::copy_from_slice(&patch.data)))));
         for (patch, new) in changed.chain(group.removed.iter().map(|patch| (patch, None))) {
             let level = u8::try_from(patch.level).ok().filter(|&level| level < 16);
             let key = BrickKey {
@@ -146,7 +145,7 @@ mod tests {
     fn placed(number: u32, x: f64, corrections: Vec<wire::KeyframeCorrection>) -> wire::MeshDelta {
         let map_from_submap = Some(Pose::at(Vector3::x() * x).into());
         wire::MeshDelta {
-            submaps: vec![wire::Submap { id: id(number), map_from_submap, voxel: 1.0, corrections }],
+            submaps: vec![wire::Submap { id: id(number), map_from_submap, voxel: 1.0, corrections, frame: 0 }],
             ..Default::default()
         }
     }

@@ -156,7 +156,9 @@ async fn metrics(State(hub): State<Arc<Hub>>) -> impl IntoResponse {
 }
 
 async fn healthz(State(hub): State<Arc<Hub>>) -> (StatusCode, String) {
+    let status = hub.pipeline.status();
     let states =
-        hub.pipeline.status().actors.into_iter().map(|actor| format!("{}: {}\n", actor.name, actor.state.name()));
+        status.actors.iter().map(|actor| (actor.name, actor.state.name())).chain([("store", status.store.state())]);
+    let states = states.map(|(part, state)| format!("{part}: {state}\n"));
     (if hub.is_serving() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, states.collect())
 }

@@ -6,10 +6,11 @@ use futures_util::stream::{BoxStream, StreamExt};
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::hub::Hub;
+use super::hub::{Hub, off_runtime};
 use super::mesh_stream::MeshStream;
 use super::wire::{self, mapping_server::Mapping};
 use super::{convert, download, feed, pose_stream};
+use crate::actors::Reach;
 
 type Streamed<T> = BoxStream<'static, Result<T, Status>>;
 
@@ -27,6 +28,11 @@ fn seated<T: 'static>(seat: OwnedSemaphorePermit, stream: Streamed<T>) -> Respon
 pub(super) struct Service(pub Arc<Hub>);
 
 impl Service {
+    async fn save_now(&self) -> Result<(), Status> {
+        let shared = Arc::clone(&self.0.pipeline.shared);
+        off_runtime(move || shared.keeper.save(&|| ())).await
+    }
+
     fn status(&self) -> Response<wire::Status> {
         Response::new(convert::status(self.0.pipeline.status(), self.0.mesh_subscribers.taken()))
     }
@@ -68,9 +74,10 @@ impl Mapping for Service {
 
     async fn export_mesh(
         &self,
-        _: Request<wire::ExportMeshRequest>,
+        request: Request<wire::ExportMeshRequest>,
     ) -> Result<Response<Self::ExportMeshStream>, Status> {
-        Ok(Response::new(download::mesh(Arc::clone(&self.0), self.0.exports.take()?).boxed()))
+        let file = download::mesh(Arc::clone(&self.0), self.0.exports.take()?, request.into_inner());
+        Ok(Response::new(file.map_err(|error| Status::invalid_argument(error.to_string()))?.boxed()))
     }
 
     async fn pause(&self, _: Request<wire::PauseRequest>) -> Result<Response<wire::Status>, Status> {
@@ -85,6 +92,16 @@ impl Mapping for Service {
 
     async fn reset(&self, _: Request<wire::ResetRequest>) -> Result<Response<wire::Status>, Status> {
         self.0.pipeline.reset().await;
+        // If the disk fails, the status says so, and the first save that succeeds empties it.
+        let _ = self.save_now().await;
         Ok(self.status())
+    }
+
+    async fn save(&self, _: Request<wire::SaveRequest>) -> Result<Response<wire::Status>, Status> {
+        if self.0.pipeline.shared.config.store.folder.is_none() {
+            return Err(Status::failed_precondition("this daemon keeps no map; start it with --map DIR"));
+        }
+        self.0.pipeline.wait_unless_frozen(Reach::Fused).await;
+        self.save_now().await.map(|()| self.status())
     }
 }

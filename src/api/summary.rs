@@ -30,6 +30,7 @@ impl Summary {
             "frames": self.frames(), "actors": actors.collect::<Value>(),
             "map": {"submaps": map.submaps, "bricks": map.bricks, "patches": map.patches, "triangles": map.triangles,
                     "patch_bytes": map.patch_bytes, "checksum": map.checksum},
+            "store": status.store.as_ref().map(|it| json!({"state": it.state, "bytes": it.bytes, "unsaved_s": it.unsaved_s})),
             "subscribers": status.subscribers, "warnings": status.warnings,
         })
     }
@@ -43,6 +44,9 @@ impl fmt::Display for Summary {
         writeln!(f, "voxeld {}, up for {:.0} s: {health}{paused}", status.version, status.uptime_s)?;
         writeln!(f, "{}", self.frames())?;
         write!(f, "{} submaps, {} triangles, {} subscribers", map.submaps, map.triangles, status.subscribers)?;
+        if let Some(wire::StoreStatus { state, bytes, unsaved_s }) = &status.store {
+            write!(f, "\nstore: {state}, {:.1} MB, {unsaved_s:.1} s unsaved", *bytes as f64 / 1e6)?;
+        }
         for wire::ActorStatus { name, state, queued, restarts, busy_s, .. } in &status.actors {
             let load = 100.0 * busy_s / status.uptime_s;
             write!(f, "\n{name}: {state}, {load:.0} % busy, {queued} queued, {restarts} restarts")?;

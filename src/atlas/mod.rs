@@ -1,92 +1,160 @@
-//! The map: all submaps, and the one writer that fuses frames into the newest.
+//! The map: all submaps, the one writer that fuses frames into the newest, and what is read from them.
 //!
 //! The atlas is shared and outlives whoever writes or reads it. Readers work on snapshots. A submap's axes are the
 //! odometry frame's, so it is level if that is, and its origin lies on a lattice that all submaps share. So voxels
 //! keep `f32` precision however large the coordinates, and submaps merge without resampling.
+//!
+//! Any part of a submap may be on disk, so reading can fail. No submap's lock is taken inside a parallel iterator.
 
+mod deltas;
 mod motion;
+mod remesh;
 mod submap;
+mod surface;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
+mod trail;
+mod union;
 mod writer;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-pub(crate) use submap::{Submap, SubmapId, Waypoint};
-pub(crate) use writer::{Break, MapWriter, PosedView};
-
+pub(crate) use self::deltas::{Change, Cursor};
+pub(crate) use self::submap::{Place, Submap, SubmapId};
+pub(crate) use self::surface::Selection;
+pub(crate) use self::trail::Waypoint;
+pub(crate) use self::writer::{Break, Foresight, MapWriter, Observation, PosedFrame, Room};
+use crate::Pose;
 use crate::config::VolumeSettings;
-use crate::mesh::mesh_volume;
-use crate::volume::{Precedence, Volume};
-use crate::{Mesh, Pose};
+use crate::mesh::MeshSize;
+use crate::paging::{AnyShelf, Pool};
+
+/// Subscribers that are further behind than this many forgotten submaps start afresh.
+const REMEMBERED: usize = 4096;
+
+/// The totals of a map.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct MapSize {
+    pub submaps: usize,
+    pub bricks: u64,
+    pub mesh: MeshSize,
+    /// The bytes on disk as of the last save.
+    pub stored: u64,
+}
+
+struct Roster {
+    /// By serial number.
+    submaps: Vec<Arc<Submap>>,
+    next_serial: u64,
+    next_id: SubmapId,
+    /// Changes when the map is emptied.
+    epoch: u64,
+    /// Counts the changes that subscribers are told of.
+    version: u64,
+    /// Each with the version at which it went.
+    forgotten: VecDeque<(u64, SubmapId)>,
+    /// The newest version that has dropped out of `forgotten`.
+    horizon: u64,
+}
 
 pub(crate) struct Atlas {
-    settings: VolumeSettings,
-    /// Tells this run's submaps from those of any other.
-    run: std::sync::atomic::AtomicU64,
-    submaps: RwLock<Vec<Arc<Submap>>>,
+    pub pool: Arc<Pool>,
+    /// The coordinate frame of this run's submaps.
+    frame: u64,
+    roster: RwLock<Roster>,
+    /// Held while a version is in the making.
+    publishing: Mutex<()>,
+    pub foresight: Mutex<Option<Foresight>>,
 }
 
 impl Atlas {
-    pub fn new(settings: VolumeSettings, run: u64) -> Self {
-        Self { settings, run: run.into(), submaps: RwLock::default() }
+    /// Goes on from the submaps of earlier runs, in their last frame or in a new one.
+    pub fn new(pool: Arc<Pool>, earlier: Vec<Submap>, next_serial: u64, run: u64, same_frame: bool) -> Self {
+        let frame = earlier.iter().map(|submap| submap.place.frame + u64::from(!same_frame)).max().unwrap_or(0);
+        let version = earlier.iter().map(|submap| submap.patches.extent().revision + 1).max().unwrap_or(0);
+        let roster = Roster {
+            submaps: earlier.into_iter().map(Arc::new).collect(),
+            next_serial,
+            next_id: SubmapId { robot: 0, run, number: 0 },
+            epoch: run,
+            version,
+            forgotten: VecDeque::new(),
+            horizon: 0,
+        };
+        Self { pool, frame, roster: RwLock::new(roster), publishing: Mutex::new(()), foresight: Mutex::new(None) }
     }
 
-    pub fn run(&self) -> u64 {
-        self.run.load(std::sync::atomic::Ordering::Relaxed)
+    pub fn epoch(&self) -> u64 {
+        self.roster.read().epoch
     }
 
-    fn clear(&self) {
-        let mut submaps = self.submaps.write();
-        submaps.clear();
-        self.run.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+    /// Oldest first.
+    pub fn submaps(&self) -> Vec<Arc<Submap>> {
+        self.roll().0
     }
 
-    /// The submaps from the `first` on, oldest first.
-    pub fn submaps_from(&self, first: usize) -> Vec<Arc<Submap>> {
-        self.submaps.read().get(first..).unwrap_or_default().to_vec()
+    /// The submaps, and the serial number that the next will get.
+    pub fn roll(&self) -> (Vec<Arc<Submap>>, u64) {
+        let roster = self.roster.read();
+        (roster.submaps.clone(), roster.next_serial)
     }
 
-    /// The number of submaps, and of their bricks.
-    pub fn size(&self) -> (usize, usize) {
-        let submaps = self.submaps.read();
-        (submaps.len(), submaps.iter().map(|submap| submap.brick_count()).sum())
+    /// The first submap with this serial number or a higher one.
+    pub fn submap_from(&self, serial: u64) -> Option<Arc<Submap>> {
+        let submaps = &self.roster.read().submaps;
+        submaps.get(submaps.partition_point(|submap| submap.place.serial < serial)).cloned()
+    }
+
+    pub fn size(&self) -> MapSize {
+        self.roster.read().submaps.iter().fold(MapSize::default(), |size, submap| MapSize {
+            submaps: size.submaps + 1,
+            bricks: size.bricks + submap.voxels.extent().items,
+            mesh: size.mesh + submap.mesh_size(),
+            stored: size.stored + submap.stored(),
+        })
     }
 
     /// Adds an empty submap round a sensor's pose.
-    fn begin_submap(&self, near: &Pose, after_jump: bool) -> Arc<Submap> {
-        let mut submaps = self.submaps.write();
-        let id = SubmapId { robot: 0, run: self.run(), number: submaps.len() as u32 };
-        let submap = Arc::new(Submap::new(id, self.settings, near, after_jump));
-        submaps.push(Arc::clone(&submap));
-        submap
+    fn begin_submap(&self, settings: VolumeSettings, near: &Pose, after_jump: bool) -> Arc<Submap> {
+        let mut roster = self.roster.write();
+        let (serial, id, map_from_submap) = (roster.next_serial, roster.next_id, Place::on_lattice(&settings, near));
+        (roster.next_serial, roster.next_id.number) = (serial + 1, id.number + 1);
+        let place = Place { serial, id, frame: self.frame, map_from_submap, after_jump, settings };
+        Arc::clone(roster.submaps.push_mut(Arc::new(Submap::begin(&self.pool, place))))
     }
 
-    /// The whole map as one surface.
-    ///
-    /// Submaps are merged before meshing, so overlaps leave no second sheet. Poses on the two sides of a jump need
-    /// not agree, so there the earlier surface stays as it is wherever the later contradicts it.
-    pub fn mesh(&self) -> Mesh {
-        let submaps = self.submaps_from(0);
-        let mut whole = Volume::new(self.settings);
-        for stretch in submaps.chunk_by(|_, next| !next.after_jump) {
-            let mut joined = Volume::new(self.settings);
-            for submap in stretch {
-                joined.merge(&submap.snapshot(), submap.lattice_origin, Precedence::Equal);
+    /// Makes a change as the next version. Subscribers learn of that version only once it is whole.
+    fn publish<R>(&self, change: impl FnOnce(u64) -> R) -> R {
+        let _publishing = self.publishing.lock();
+        let version = self.roster.read().version + 1;
+        let result = change(version);
+        self.roster.write().version = version;
+        result
+    }
+
+    /// Drops the oldest submap, unless frames are still fused into it.
+    pub fn forget_oldest(&self) -> Option<Arc<Submap>> {
+        self.publish(|version| {
+            let mut roster = self.roster.write();
+            roster.submaps.first().filter(|submap| submap.is_finished())?;
+            let submap = roster.submaps.remove(0);
+            roster.forgotten.push_back((version, submap.place.id));
+            if roster.forgotten.len() > REMEMBERED {
+                roster.horizon = roster.forgotten.pop_front().map_or(0, |(version, _)| version);
             }
-            whole.merge(&joined, [0; 3], Precedence::Existing);
-        }
-        mesh_volume(&whole)
+            Some(submap)
+        })
     }
 
-    /// The pose of each fused frame in the map's frame, in the order of fusion.
-    pub fn trajectory(&self) -> Vec<Waypoint> {
-        let in_map = |submap: Arc<Submap>| {
-            let waypoints = submap.waypoints_from(0, usize::MAX).into_iter();
-            waypoints.map(move |waypoint| Waypoint { pose: submap.map_from_submap * waypoint.pose, ..waypoint })
-        };
-        self.submaps_from(0).into_iter().flat_map(in_map).collect()
+    fn clear(&self) {
+        *self.foresight.lock() = None;
+        let mut roster = self.roster.write();
+        roster.epoch += 1;
+        roster.forgotten.clear();
+        let submaps = std::mem::take(&mut roster.submaps);
+        drop((roster, submaps));
     }
 }

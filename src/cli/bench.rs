@@ -35,7 +35,8 @@ struct Verdict {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let config = args.settings.load()?;
+    let mut config = args.settings.load()?;
+    config.store.folder = None;
     let recording = args.source.open(&args.input)?;
     let (frames, pace) = (recording.frames(), recording.seconds_per_stamp_second());
     let mapper = Mapper::new(&config)?;
@@ -47,7 +48,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         seconds = stamp.since(*first.get_or_insert(stamp)) * pace;
         let due = seconds >= config.live.mesh_interval.as_secs_f64() * f64::from(updates);
         updates += u32::from(due);
-        mapper.wait_for(if due { Reach::Meshed } else { Reach::Fused });
+        mapper.wait_for(if due { Reach::Swapped } else { Reach::Fused });
     }
     mapper.wait_for(Reach::End);
 

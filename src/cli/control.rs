@@ -1,4 +1,4 @@
-//! `voxeld status`, `pause`, `resume` and `reset`: one call to a running service each.
+//! `voxeld status`, `pause`, `resume`, `reset` and `save`: one call to a running service each.
 
 use super::access::Credentials;
 use super::report::to_json;

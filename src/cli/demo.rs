@@ -16,6 +16,9 @@ pub(super) struct Args {
     /// Fly to the end as fast as possible, write what `voxeld map` writes to this folder, and exit
     #[arg(long, value_name = "DIR", conflicts_with = "map")]
     out: Option<PathBuf>,
+    /// Replace the map that the folder of --out holds
+    #[arg(long, requires = "out")]
+    overwrite: bool,
     #[command(flatten)]
     service: Service,
     #[command(flatten)]
@@ -26,8 +29,8 @@ pub(super) fn run(args: Args) -> Result<()> {
     let config = args.settings.load_over(&[("volume.voxel", "2cm")])?;
     let flight = Simulation::named("flat")?;
     match args.out {
-        Some(out) => super::map::map(&config, flight.frames(), flight.readings(), &out),
-        None => args.service.run(&config, |pipeline| drop(tokio::spawn(fly(flight, Arc::clone(pipeline))))),
+        Some(out) => super::map::map(config, flight.frames(), flight.readings(), &out, args.overwrite),
+        None => args.service.run(config, |pipeline| drop(tokio::spawn(fly(flight, Arc::clone(pipeline))))),
     }
 }
 
@@ -37,7 +40,7 @@ async fn fly(flight: Simulation, pipeline: Arc<Pipeline>) {
     while let (Ok(reading), true) = (readings.recv_async().await, pipeline.takes_frames()) {
         pipeline.submit(&feed, 0, reading).await;
     }
-    pipeline.wait_for(Reach::Meshed).await;
+    pipeline.wait_for(Reach::Swapped).await;
     if pipeline.takes_frames() {
         tracing::info!("the flight is over: {}; still serving, until Ctrl-C", pipeline.shared.ledger.counts());
     }

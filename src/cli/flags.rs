@@ -6,6 +6,7 @@ use clap::{Args, ValueEnum};
 
 use crate::formats::{OpenOptions, Recording};
 use crate::frame::Modality;
+use crate::geometry::Region;
 use crate::{Config, Error, Result};
 
 #[derive(Args)]
@@ -26,6 +27,9 @@ pub(super) struct Settings {
     /// Ignore readings beyond this depth or range
     #[arg(long, value_name = "METRES", allow_negative_numbers = true)]
     max_range: Option<String>,
+    /// The most memory for the whole process, such as 512MiB
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<String>,
     /// Whether poses may be corrected; they are taken as given
     #[arg(long, value_name = "off")]
     correct: Option<Correct>,
@@ -39,6 +43,14 @@ enum Correct {
 fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, as in volume.voxel=2cm")?;
     Ok((key.trim().into(), value.trim().into()))
+}
+
+pub(super) fn corners(text: &str) -> Result<Region, &'static str> {
+    match text.split(',').map(|number| number.trim().parse()).collect::<Result<Vec<f64>, _>>().as_deref() {
+        Ok(&[x0, y0, z0, x1, y1, z1]) => Region::new([x0, y0, z0], [x1, y1, z1]).ok(),
+        _ => None,
+    }
+    .ok_or("give six numbers with commas between them: the low corner, then the high one")
 }
 
 impl Settings {
@@ -55,9 +67,13 @@ impl Settings {
             ("volume.levels", &self.levels),
             ("depth.max_range", &self.max_range),
             ("lidar.max_range", &self.max_range),
+            ("memory.limit", &self.memory),
         ];
         let flags = flags.into_iter().filter_map(|(key, value)| Some((key.into(), value.clone()?)));
-        Config::layered(self.config.as_deref(), &defaults.chain(self.set.clone()).chain(flags).collect::<Vec<_>>())
+        let values: Vec<_> = defaults.chain(self.set.clone()).chain(flags).collect();
+        let mut config = Config::layered(self.config.as_deref(), &values)?;
+        config.memory.whole_process = true;
+        Ok(config)
     }
 }
 

@@ -7,6 +7,7 @@ mod access;
 mod bench;
 mod control;
 mod demo;
+mod export;
 mod flags;
 mod inspect;
 mod map;
@@ -23,6 +24,8 @@ mod watch;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 
@@ -70,11 +73,15 @@ enum Command {
     Resume(control::Args),
     /// Empty a service's map
     Reset(control::Args),
-    /// Map a recording into mesh.ply, trajectory.txt and report.json
+    /// Make a service save its map now
+    Save(control::Args),
+    /// Map a recording into mesh.ply, trajectory.txt, report.json and map/
     Map(map::Args),
+    /// Write a stored map as a mesh, a cloud or a trajectory
+    Export(export::Args),
     /// Time each stage alone, to see whether this computer keeps up
     Bench(bench::Args),
-    /// Say what a recording, calibration or mesh holds, and what is wrong with it
+    /// Say what a recording, calibration, mesh or map holds, and what is wrong with it
     Inspect(inspect::Args),
     /// Write a simulated recording with exact ground truth
     Simulate(simulate::Args),
@@ -96,6 +103,8 @@ pub fn main() -> ExitCode {
             std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
         }
     }
+    // A limit on the size of files is then a full disk, not the end of the process.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
     let outcome = match command {
         Command::Demo(args) => demo::run(args),
         Command::Serve(args) => serve::run(args),
@@ -111,7 +120,9 @@ pub fn main() -> ExitCode {
             say(String::from_utf8_lossy(&script));
             Ok(())
         }
+        Command::Save(args) => args.run("saved", Client::save),
         Command::Map(args) => map::run(args),
+        Command::Export(args) => export::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Inspect(args) => inspect::run(args),
         Command::Simulate(args) => simulate::run(args),

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::actors::{Pipeline, Timing, Work};
-use crate::formats::{write_atomically, write_trajectory};
+use crate::actors::{Pipeline, Shared, Timing, Work};
+use crate::atlas::Selection;
+use crate::formats::{Surface, SurfaceFormat, write_atomically, write_map_trajectory};
 use crate::volume::instruction_set;
 use crate::{Error, FrameCounts, Result};
 
@@ -26,10 +27,12 @@ pub(super) struct Report {
 #[derive(Serialize)]
 struct MapSize {
     submaps: usize,
-    bricks: usize,
+    bricks: u64,
     /// Of the live mesh, in which submaps overlap.
     triangles: u64,
     patch_bytes: u64,
+    /// As the quota counts them.
+    stored_bytes: u64,
 }
 
 #[derive(Serialize)]
@@ -41,11 +44,11 @@ struct Machine {
 impl Report {
     pub fn of(pipeline: &Pipeline) -> Self {
         let status = pipeline.status();
-        let (triangles, patch_bytes) = (status.mesh.triangles, status.mesh.bytes);
+        let (map, triangles, patch_bytes) = (status.map, status.map.mesh.triangles, status.map.mesh.bytes);
         Self {
             stages: pipeline.shared.timings.report(status.frames.integrated),
             frames: status.frames,
-            map: MapSize { submaps: status.submaps, bricks: status.bricks, triangles, patch_bytes },
+            map: MapSize { submaps: map.submaps, bricks: map.bricks, triangles, patch_bytes, stored_bytes: map.stored },
             loop_closures: 0,
             wall_s: status.uptime.as_secs_f64(),
             machine: Machine { threads: rayon::current_num_threads(), simd: instruction_set() },
@@ -83,23 +86,21 @@ impl Output {
         Ok(Self(folder.into()))
     }
 
-    /// Writes `mesh.ply`, `trajectory.txt` and `report.json`, and says so. Earlier results stay if there are no new.
+    /// Saves the map, writes `mesh.ply`, `trajectory.txt` and `report.json`, and says so.
     pub fn write(&self, pipeline: &Pipeline) -> Result<()> {
-        Report::of(pipeline).expect_frames()?;
-        let shared = &pipeline.shared;
-        let (mesh, _) = shared.timings.time(Work::Mesh, || shared.atlas.mesh());
-        if mesh.triangles().is_empty() {
+        let Shared { atlas, keeper, timings, .. } = &*pipeline.shared;
+        timings.time(Work::Swap, || keeper.save(&|| ())).0?;
+        super::export::check_frames(atlas, None)?;
+        let (all, path) = (Selection::default(), self.0.join("mesh.ply"));
+        let mut surface = timings.time(Work::Mesh, || Surface::of(atlas, all, keeper.budget.window(), &self.0)).0?;
+        if surface.triangles == 0 {
             tracing::warn!("the mesh is empty; check that volume.voxel suits the size of the scene");
         }
-        let path = self.0.join("mesh.ply");
-        mesh.write_ply(&path)?;
-        write_trajectory(
-            self.0.join("trajectory.txt"),
-            shared.atlas.trajectory().iter().map(|point| (point.stamp, point.pose)),
-        )?;
+        write_atomically(&path, |out| surface.write(SurfaceFormat::Ply, out))?;
+        write_map_trajectory(&self.0.join("trajectory.txt"), atlas, all)?;
         let report = Report::of(pipeline);
         write_atomically(self.0.join("report.json"), |out| writeln!(out, "{}", to_json(&report)))?;
-        let (frames, triangles) = (&report.frames, mesh.triangles().len());
+        let (frames, triangles) = (&report.frames, surface.triangles);
         super::say(format_args!("{frames}; {triangles} triangles in {} after {:.1} s", path.display(), report.wall_s));
         Ok(())
     }

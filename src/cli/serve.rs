@@ -26,25 +26,38 @@ pub(super) struct Service {
     /// The address and port to listen on; port 0 takes a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7700")]
     listen: String,
-    /// The folder that gets mesh.ply, trajectory.txt and report.json when the service stops
+    /// The folder that keeps the map; one that is there is resumed. It gets mesh.ply when the service stops
     #[arg(long, value_name = "DIR")]
     map: Option<PathBuf>,
+    /// This run's poses are in the coordinate frame of the last run's, so their surfaces join
+    #[arg(long)]
+    same_frame: bool,
     #[command(flatten)]
     guard: Guard,
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    args.service.run(&args.settings.load()?, |_| {})
+    args.service.run(args.settings.load()?, |_| {})
 }
 
 impl Service {
     /// Serves until a signal comes. `started` is called on the runtime once the port is open.
-    pub fn run(&self, config: &Config, started: impl FnOnce(&Arc<Pipeline>)) -> Result<()> {
-        let output = self.map.as_deref().map(|folder| Output::prepare("--map", folder)).transpose()?;
+    pub fn run(&self, mut config: Config, started: impl FnOnce(&Arc<Pipeline>)) -> Result<()> {
+        config.store.folder = self.map.clone().or(config.store.folder);
+        config.store.same_frame |= self.same_frame;
         super::block_on(async {
             let stop = stop_requested()?;
             let port = Port::open(&self.listen, self.guard.access()?, self.guard.tls()).await?;
-            let pipeline = Arc::new(Pipeline::start(config, Pace::Live).await?);
+            let pipeline = Arc::new(Pipeline::start(&config, Pace::Live).await?);
+            let output = config.store.folder.as_deref().map(|folder| Output::prepare("--map", folder)).transpose()?;
+            if let submaps @ 1.. = pipeline.shared.atlas.size().submaps {
+                let frame = if config.store.same_frame {
+                    "in their last frame"
+                } else {
+                    "apart from them, without --same-frame"
+                };
+                tracing::info!("resuming a map of {submaps} submaps; this run's are kept {frame}");
+            }
             let server = Server::start(port, Arc::clone(&pipeline))?;
             tracing::info!(
                 "fusing at {} m with {} on {} threads",
@@ -61,12 +74,17 @@ impl Service {
             tracing::info!("stopping");
             systemd::stopping();
             server.drain().await;
-            let frames = pipeline.shared.ledger.counts();
-            match output.filter(|_| frames.integrated > 0) {
-                Some(output) => output.write(&pipeline)?,
-                None => super::say(frames),
-            }
-            Ok(())
+            let (frames, keeper) = (pipeline.shared.ledger.counts(), &pipeline.shared.keeper);
+            let outcome = match output {
+                Some(output) if frames.integrated > 0 && config.store.final_mesh => output.write(&pipeline),
+                Some(_) => keeper.save(&|| ()).map(|()| super::say(frames)),
+                None => {
+                    super::say(frames);
+                    Ok(())
+                }
+            };
+            keeper.close();
+            outcome
         })
     }
 }

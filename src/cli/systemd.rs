@@ -18,7 +18,7 @@ pub(super) fn ready(pipeline: &Arc<Pipeline>) {
     let (Some(limit), pipeline) = (sd_notify::watchdog_enabled(), Arc::clone(pipeline)) else { return };
     tokio::spawn(async move {
         loop {
-            if pipeline.is_healthy() {
+            if pipeline.actors_run() {
                 notify(NotifyState::Watchdog);
             }
             tokio::time::sleep(limit / 4).await;

@@ -7,7 +7,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::access::Credentials;
+use super::flags::corners;
 use super::signals::stop_requested;
+use crate::geometry::Region;
 use crate::{Error, ErrorKind, MeshFollower, MeshReplica, Result, WatchOptions};
 
 /// The least time between two writes of the file, and between two attempts to reach the service.
@@ -25,19 +27,12 @@ pub(super) struct Args {
     once: bool,
     /// Only this box, in metres in the map's frame
     #[arg(long, value_name = "X0,Y0,Z0,X1,Y1,Z1", value_parser = corners, allow_hyphen_values = true)]
-    region: Option<([f64; 3], [f64; 3])>,
+    region: Option<Region>,
     /// The most bytes a second to receive
     #[arg(long, value_name = "BYTES")]
     max_rate: Option<u64>,
     #[command(flatten)]
     credentials: Credentials,
-}
-
-fn corners(text: &str) -> Result<([f64; 3], [f64; 3]), &'static str> {
-    match text.split(',').map(|number| number.trim().parse()).collect::<Result<Vec<f64>, _>>().as_deref() {
-        Ok(&[x0, y0, z0, x1, y1, z1]) => Ok(([x0, y0, z0], [x1, y1, z1])),
-        _ => Err("give six numbers with commas between them: the low corner, then the high one"),
-    }
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
@@ -49,8 +44,8 @@ pub(super) fn run(args: Args) -> Result<()> {
         ));
     }
     let mut options = WatchOptions::default().with_rate_limit(args.max_rate.unwrap_or(0));
-    if let Some((min, max)) = args.region {
-        options = options.with_region(min, max);
+    if let Some(Region { low, high }) = args.region {
+        options = options.with_region(low, high);
     }
     super::block_on(async {
         let mut follower = args.credentials.connect(&args.url).await?.follow_mesh(options);

@@ -1,8 +1,10 @@
 //! The table of keys: each one's name, kind, bounds and field.
 
-use super::Config;
+use std::path::PathBuf;
+
 use super::resolve::Band;
 use super::units::{Fault, LENGTH, TURN_RATE, VOXELS, bytes, count, duration, switch};
+use super::{Config, WhenFull};
 use crate::Error;
 
 pub(super) struct Key {
@@ -40,6 +42,13 @@ pub(super) const KEYS: &[Key] = keys! {
     "submap.max_turn_rate" => submap.max_turn_rate = TURN_RATE.read("1deg/s", "36000deg/s");
     "poses.wait" => poses.wait = duration("0s", "1min");
     "poses.max_gap" => poses.max_gap = duration("1ms", "1min");
+    "memory.limit" => memory.limit = bytes("64MiB", "4096GiB");
+    "store.folder" => store.folder = folder();
+    "store.same_frame" => store.same_frame = switch();
+    "store.save_interval" => store.save_interval = duration("50ms", "1h");
+    "store.quota" => store.quota = quota();
+    "store.when_full" => store.when_full = when_full();
+    "store.final_mesh" => store.final_mesh = switch();
     "live.ingest_budget" => live.ingest_budget = duration("1us", "1min");
     "live.integration_budget" => live.integration_budget = duration("1us", "1min");
     "live.meshing_budget" => live.meshing_budget = duration("1us", "1min");
@@ -66,6 +75,27 @@ fn depth_scale(text: &str) -> Result<Option<f64>, Fault> {
     }
     let mend = r#"give "auto" or the length of one unit, from "1um" to "1m": "0.2mm" for 5000 units a metre"#;
     LENGTH.read(text, "1um", "1m").map(Some).map_err(|fault| Fault { mend: mend.into(), ..fault })
+}
+
+fn folder(text: &str) -> Result<Option<PathBuf>, Fault> {
+    Ok((!text.is_empty()).then(|| text.into()))
+}
+
+fn quota(text: &str) -> Result<Option<u64>, Fault> {
+    if text.eq_ignore_ascii_case("none") {
+        return Ok(None);
+    }
+    bytes(text, "1MiB", "1000000GiB")
+        .map(Some)
+        .map_err(|fault| Fault { mend: format!(r#"{}, or "none""#, fault.mend), ..fault })
+}
+
+fn when_full(text: &str) -> Result<WhenFull, Fault> {
+    match text.to_ascii_lowercase().replace(['-', ' '], "_").as_str() {
+        "stop" => Ok(WhenFull::Stop),
+        "forget_oldest" => Ok(WhenFull::ForgetOldest),
+        _ => Err(Fault { problem: format!("{text:?} is no policy"), mend: r#"give "stop" or "forget_oldest""#.into() }),
+    }
 }
 
 /// Six lengths, in whatever brackets and quotes a TOML array or a shell leaves round them.

@@ -10,7 +10,7 @@ mod resolve;
 mod tests;
 mod units;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::Result;
@@ -28,6 +28,8 @@ pub struct Config {
     pub(crate) robot: RobotSettings,
     pub(crate) submap: SubmapSettings,
     pub(crate) poses: PoseSettings,
+    pub(crate) memory: MemorySettings,
+    pub(crate) store: StoreSettings,
     pub(crate) live: LiveSettings,
     pub(crate) server: ServerSettings,
     asked: resolve::Asked,
@@ -94,6 +96,35 @@ pub(crate) struct PoseSettings {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct MemorySettings {
+    /// In bytes.
+    pub limit: u64,
+    /// No key: the command sets it. A library cannot count its host's memory against the limit.
+    pub whole_process: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct StoreSettings {
+    /// With none, the map lasts only as long as the process.
+    pub folder: Option<PathBuf>,
+    /// Whether this run's poses are in the frame of the last run's.
+    pub same_frame: bool,
+    pub save_interval: Duration,
+    /// In bytes.
+    pub quota: Option<u64>,
+    pub when_full: WhenFull,
+    /// Whether the service writes the mesh when it stops.
+    pub final_mesh: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum WhenFull {
+    #[default]
+    Stop,
+    ForgetOldest,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct LiveSettings {
     /// Time to decode one frame.
     pub ingest_budget: Duration,
@@ -130,6 +161,8 @@ impl Default for Config {
             robot: Default::default(),
             submap: Default::default(),
             poses: Default::default(),
+            memory: Default::default(),
+            store: Default::default(),
             live: Default::default(),
             server: Default::default(),
             asked: Default::default(),

@@ -13,6 +13,7 @@ mod ply;
 mod png;
 mod poses;
 mod recording;
+mod surface;
 mod table;
 
 pub(crate) use atomic::write_atomically;
@@ -20,5 +21,7 @@ pub(crate) use calibration::{calibration_to_toml, read_stereo_rig};
 pub(crate) use inspect::inspect;
 pub(crate) use pfm::write_pfm;
 pub(crate) use png::{encode_color_png, encode_depth_png};
-pub(crate) use poses::write_trajectory;
+pub(crate) use poses::write_map_trajectory;
+use poses::write_trajectory;
 pub(crate) use recording::{OpenOptions, Recording, read_image, write_recording};
+pub(crate) use surface::{Surface, SurfaceFormat};

@@ -1,7 +1,7 @@
 //! Meshes as PLY files.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 
 use super::write_atomically;
@@ -9,7 +9,7 @@ use crate::text::unreadable;
 use crate::{Error, Mesh, Result};
 
 /// Up to here, in metres, an `f32` resolves 0.06 mm.
-const FLOAT_REACH: f64 = 1000.0;
+pub(super) const FLOAT_REACH: f64 = 1000.0;
 const MAX_HEADER_BYTES: u64 = 1 << 16;
 /// The count, then three indices.
 const TRIANGLE_BYTES: usize = 13;
@@ -20,36 +20,44 @@ impl Mesh {
     /// Coordinates are `float`, or `double` if any lies beyond 1 km, so that a map in UTM keeps its detail. The file is
     /// replaced in one step: a program that reads it meanwhile gets the old mesh or the new one.
     pub fn write_ply(&self, path: impl AsRef<Path>) -> Result<()> {
-        write_atomically(path, |out| self.ply_to(out))
-    }
-
-    pub(crate) fn ply_to(&self, out: &mut impl Write) -> std::io::Result<()> {
         let double = self.vertices.as_flattened().iter().any(|coordinate| coordinate.abs() > FLOAT_REACH);
-
-        out.write_all(header(self.vertices.len() as u64, self.triangles.len() as u64, double).as_bytes())?;
-        for (vertex, color) in self.vertices.iter().zip(&self.colors) {
-            if double {
-                out.write_all(vertex.map(f64::to_le_bytes).as_flattened())?;
-            } else {
-                out.write_all(vertex.map(|coordinate| (coordinate as f32).to_le_bytes()).as_flattened())?;
+        write_atomically(path, |out| {
+            out.write_all(
+                ply_header(self.vertices.len() as u64, Some(self.triangles.len() as u64), double).as_bytes(),
+            )?;
+            for (&position, color) in self.vertices.iter().zip(&self.colors) {
+                write_position(out, position, double).and_then(|()| out.write_all(color))?;
             }
-            out.write_all(color)?;
-        }
-        self.triangles.iter().try_for_each(|triangle| {
-            let mut record = [3; TRIANGLE_BYTES];
-            record[1..].copy_from_slice(triangle.map(u32::to_le_bytes).as_flattened());
-            out.write_all(&record)
+            self.triangles.iter().try_for_each(|&triangle| write_face(out, triangle))
         })
     }
 }
 
-fn header(vertices: u64, triangles: u64, double: bool) -> String {
+#[inline]
+pub(super) fn write_position(out: &mut impl Write, position: [f64; 3], double: bool) -> io::Result<()> {
+    if double {
+        out.write_all(position.map(f64::to_le_bytes).as_flattened())
+    } else {
+        out.write_all(position.map(|coordinate| (coordinate as f32).to_le_bytes()).as_flattened())
+    }
+}
+
+#[inline]
+pub(super) fn write_face(out: &mut impl Write, triangle: [u32; 3]) -> io::Result<()> {
+    let mut record = [3; TRIANGLE_BYTES];
+    record[1..].copy_from_slice(triangle.map(u32::to_le_bytes).as_flattened());
+    out.write_all(&record)
+}
+
+/// A cloud has no `triangles`.
+pub(super) fn ply_header(vertices: u64, triangles: Option<u64>, double: bool) -> String {
     let number = if double { "double" } else { "float" };
+    let faces = triangles.map(|count| format!("element face {count}\nproperty list uchar int vertex_indices\n"));
     format!(
         "ply\nformat binary_little_endian 1.0\ncomment voxeld, metres\n\
          element vertex {vertices}\nproperty {number} x\nproperty {number} y\nproperty {number} z\n\
-         property uchar red\nproperty uchar green\nproperty uchar blue\n\
-         element face {triangles}\nproperty list uchar int vertex_indices\nend_header\n"
+         property uchar red\nproperty uchar green\nproperty uchar blue\n{}end_header\n",
+        faces.unwrap_or_default()
     )
 }
 
@@ -76,7 +84,7 @@ pub(super) fn read_ply_header(path: &Path) -> Result<PlyHeader> {
     };
     let triangles = count("element face").unwrap_or(0);
     let cut_short = [(false, 15), (true, 27)].into_iter().any(|(double, vertex_bytes)| {
-        let ours = header(vertices, triangles, double);
+        let ours = ply_header(vertices, Some(triangles), double);
         let body = u128::from(vertices) * vertex_bytes + u128::from(triangles) * TRIANGLE_BYTES as u128;
         start.starts_with(&ours) && u128::from(length) < ours.len() as u128 + body
     });

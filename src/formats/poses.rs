@@ -1,10 +1,11 @@
 //! Pose files: TUM's, with a time on each row, and KITTI's, with one row for each frame.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::Path;
 
 use super::table::{Row, Table, format_stamp, in_time_order, parse_stamp, split};
 use super::write_atomically;
+use crate::atlas::{Atlas, Selection, Waypoint};
 use crate::{Error, Pose, Result, Stamp};
 
 const TUM_COLUMNS: usize = 8;
@@ -123,13 +124,28 @@ pub(super) fn read_matrix_pose(path: &Path) -> Result<Pose> {
 }
 
 /// Writes a TUM pose file with one line for each pose and nothing else. No digit is lost.
-pub(crate) fn write_trajectory(path: impl AsRef<Path>, poses: impl IntoIterator<Item = (Stamp, Pose)>) -> Result<()> {
+pub(super) fn write_trajectory(path: impl AsRef<Path>, poses: impl IntoIterator<Item = (Stamp, Pose)>) -> Result<()> {
+    write_atomically(path, |out| poses.into_iter().try_for_each(|(stamp, pose)| write_pose(out, stamp, pose)))
+}
+
+/// Likewise for the fused frames of a map. Returns their number.
+pub(crate) fn write_map_trajectory(path: &Path, atlas: &Atlas, selection: Selection) -> Result<u64> {
+    let mut count = 0;
     write_atomically(path, |out| {
-        poses.into_iter().try_for_each(|(stamp, pose)| {
-            let ([x, y, z], [qx, qy, qz, qw]) = (pose.translation(), pose.rotation_xyzw());
-            writeln!(out, "{} {x} {y} {z} {qx} {qy} {qz} {qw}", format_stamp(stamp))
-        })
-    })
+        let write = |Waypoint { stamp, pose, .. }| {
+            if selection.region.is_none_or(|region| region.holds(pose.translation())) {
+                count += write_pose(out, stamp, pose).map(|()| 1).map_err(Error::other)?;
+            }
+            Ok(())
+        };
+        atlas.trajectory(selection.frame, write).map_err(io::Error::other)
+    })?;
+    Ok(count)
+}
+
+fn write_pose(out: &mut impl Write, stamp: Stamp, pose: Pose) -> io::Result<()> {
+    let ([x, y, z], [qx, qy, qz, qw]) = (pose.translation(), pose.rotation_xyzw());
+    writeln!(out, "{} {x} {y} {z} {qx} {qy} {qz} {qw}", format_stamp(stamp))
 }
 
 #[cfg(test)]

@@ -148,6 +148,12 @@ impl Camera {
         })
     }
 
+    /// About the angle from the axis to the farthest corner of the image.
+    pub(crate) fn half_angle(&self) -> f64 {
+        let tangent = |size: u32, centre: f64, focal: f64| centre.max(f64::from(size) - centre) / focal;
+        tangent(self.width, self.cx, self.fx).hypot(tangent(self.height, self.cy, self.fy)).atan()
+    }
+
     /// The pixel at which a point in the camera's frame appears. It may lie outside the image.
     pub(crate) fn project(&self, [x, y, z]: [f64; 3]) -> Option<[f64; 2]> {
         let ray = Vector2::new(x / z, y / z);

@@ -5,7 +5,9 @@
 
 mod camera;
 mod pose;
+mod region;
 
 pub(crate) use camera::check_image_size;
 pub use camera::{Camera, Lens};
 pub use pose::Pose;
+pub(crate) use region::Region;

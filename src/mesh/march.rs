@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use super::cases::CASES;
 use super::patch::{Patch, STEPS};
 use super::samples::{COUNT, Samples, UNUSABLE, WIDTH};
-use crate::volume::{BrickKey, Volume};
+use crate::volume::{BrickKey, Window};
 
 /// The colour of a surface that no colour camera saw.
 const GREY: [u8; 3] = [180; 3];
@@ -27,6 +27,7 @@ struct Vertex {
 /// Holds the buffers that are used again from brick to brick.
 pub(super) struct Marcher<'a> {
     simd: Level,
+    window: &'a Window,
     samples: Samples<'a>,
     vertices: Vec<Vertex>,
     /// The vertex on each edge, by its low sample and its axis.
@@ -37,10 +38,11 @@ pub(super) struct Marcher<'a> {
 }
 
 impl<'a> Marcher<'a> {
-    pub fn new() -> Self {
+    pub fn new(window: &'a Window) -> Self {
         let (by_edge, by_position) = (Box::new([[NONE; 3]; COUNT]), FxHashMap::default());
         Self {
             simd: Level::new(),
+            window,
             samples: Samples::new(),
             vertices: Vec::new(),
             by_edge,
@@ -49,9 +51,9 @@ impl<'a> Marcher<'a> {
         }
     }
 
-    pub fn march(&mut self, volume: &'a Volume, key: BrickKey) -> &Patch {
+    pub fn march(&mut self, levels: u8, key: BrickKey) -> &Patch {
         self.reset();
-        self.samples.load(volume, key);
+        self.samples.load(self.window, levels, key);
         let (usable, behind) = self.row_masks();
         for z in 0..WIDTH - 1 {
             for y in 0..WIDTH - 1 {

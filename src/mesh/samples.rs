@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::volume::{Brick, BrickKey, MAX_LEVELS, Rgb, SIDE, Volume, Voxel};
+use crate::volume::{Brick, BrickKey, MAX_LEVELS, Rgb, SIDE, Voxel, Window};
 
 /// Samples along a block's edge.
 pub(super) const WIDTH: usize = SIDE + 2;
@@ -75,8 +75,8 @@ impl<'a> Samples<'a> {
         Rgb::default()
     }
 
-    pub fn load(&mut self, volume: &'a Volume, key: BrickKey) {
-        self.depth = usize::from(volume.settings().levels - key.level);
+    pub fn load(&mut self, volume: &'a Window, levels: u8, key: BrickKey) {
+        self.depth = usize::from(levels - key.level);
         for rise in (0..self.depth).rev() {
             let (finer, coarser) = self.blocks[..self.depth].split_at_mut(rise + 1);
             let coarser = coarser.first().filter(|block| block.filled);
@@ -86,10 +86,10 @@ impl<'a> Samples<'a> {
     }
 
     /// Cubes that touch a finer brick are that brick's.
-    fn leave_out_finer(&mut self, volume: &Volume, key: BrickKey) {
+    fn leave_out_finer(&mut self, volume: &Window, key: BrickKey) {
         for drop in 1..=key.level {
             let (low, high) = (key.at.map(|at| (at << drop) - 1), key.at.map(|at| (at + 1) << drop));
-            volume.visit_box(key.level - drop, low, high, |at, _| {
+            volume.visit_known(key.level - drop, low, high, |at| {
                 let side = SIDE as i32 >> drop;
                 let [xs, ys, zs] = std::array::from_fn(|a| {
                     let start = (at[a] - low[a] - 1) * side + 1;
@@ -106,7 +106,7 @@ fn neighbour([x, y, z]: [i32; 3]) -> usize {
 }
 
 impl<'a> Block<'a> {
-    fn load(&mut self, volume: &'a Volume, key: BrickKey, rise: u8, coarser: Option<&Block>) {
+    fn load(&mut self, volume: &'a Window, key: BrickKey, rise: u8, coarser: Option<&Block>) {
         let (level, holder) = (key.level + rise, key.at.map(|at| at >> rise));
         self.corner = std::array::from_fn(|a| ((key.at[a] - (holder[a] << rise)) * SIDE as i32) >> rise);
         // With no coarser data, the cubes on the low faces are a neighbour's or have an unobserved corner.

@@ -28,39 +28,80 @@ impl Mesh {
     pub fn triangles(&self) -> &[[u32; 3]] {
         &self.triangles
     }
+
+    /// Adds the next piece from a [`Welder`].
+    pub(crate) fn append(&mut self, mut piece: Self) {
+        self.vertices.append(&mut piece.vertices);
+        self.colors.append(&mut piece.colors);
+        self.triangles.append(&mut piece.triangles);
+    }
 }
 
-/// Joins the patches of one volume into a mesh, with one vertex where several patches meet.
+/// Joins the patches of volumes into a mesh, with one vertex where several patches of a volume meet.
+#[derive(Default)]
 pub(crate) struct Welder {
-    /// A step of level 0, in metres.
-    step: f64,
+    /// What was added since it was last handed on. Its triangles count the vertices before it too.
+    pub piece: Mesh,
+    vertices: u32,
     /// The vertices that another patch may hold too, by their place in steps of level 0.
     shared: FxHashMap<[i64; 3], u32>,
+    indices: Vec<u32>,
 }
 
 impl Welder {
-    pub fn new(voxel: f64) -> Self {
-        Self { step: voxel / f64::from(STEPS), shared: FxHashMap::default() }
+    pub fn vertices(&self) -> u32 {
+        self.vertices
     }
 
-    /// Adds a patch. `place` takes a point in metres from the volume's frame to the mesh's.
-    pub fn add(&mut self, mesh: &mut Mesh, key: BrickKey, patch: &Patch, place: impl Fn([f64; 3]) -> [f64; 3]) {
-        let side = SIDE as i32 * STEPS;
-        let inner = STEPS / 2 + 1..side - STEPS / 2;
-        let mut index = |(vertex, &color): (&[i16; 3], &[u8; 3])| {
-            let at =
-                std::array::from_fn(|a| (i64::from(key.at[a]) * i64::from(side) + i64::from(vertex[a])) << key.level);
-            let next = mesh.vertices.len() as u32;
+    /// Adds a patch. `place` takes a point in voxels of level 0 to the mesh's frame.
+    pub fn add(&mut self, key: BrickKey, patch: &Patch, place: impl Fn([f64; 3]) -> [f64; 3]) {
+        let inner = STEPS / 2 + 1..SIDE as i32 * STEPS - STEPS / 2;
+        self.indices.clear();
+        for (vertex, &color) in patch.vertices.iter().zip(&patch.colors) {
+            let (at, next) = (steps(key, vertex), self.vertices);
             // Only the finest level has no other bricks inside its own.
             let private = key.level == 0 && vertex.iter().all(|&at| inner.contains(&at.into()));
-            let index = if private { next } else { *self.shared.entry(at).or_insert(next) };
-            if index == next {
-                mesh.vertices.push(place(at.map(|at| at as f64 * self.step)));
-                mesh.colors.push(color);
+            if *self.indices.push_mut(if private { next } else { *self.shared.entry(at).or_insert(next) }) == next {
+                self.piece.vertices.push(place(in_voxels(at)));
+                self.piece.colors.push(color);
+                self.vertices += 1;
             }
-            index
-        };
-        let indices: Vec<u32> = patch.vertices.iter().zip(&patch.colors).map(&mut index).collect();
-        mesh.triangles.extend(patch.triangles.iter().map(|triangle| triangle.map(|at| indices[usize::from(at)])));
+        }
+        let triangles = patch.triangles.iter().map(|triangle| triangle.map(|at| self.indices[usize::from(at)]));
+        self.piece.triangles.extend(triangles);
+    }
+
+    /// Forgets the vertices, given in voxels of level 0, that no later patch will hold.
+    pub fn forget(&mut self, done: impl Fn([f64; 3]) -> bool) {
+        self.shared.retain(|&at, _| !done(in_voxels(at)));
+    }
+}
+
+fn steps(key: BrickKey, vertex: &[i16; 3]) -> [i64; 3] {
+    std::array::from_fn(|a| (i64::from(key.at[a]) * SIDE as i64 * i64::from(STEPS) + i64::from(vertex[a])) << key.level)
+}
+
+fn in_voxels(steps: [i64; 3]) -> [f64; 3] {
+    steps.map(|at| at as f64 / f64::from(STEPS))
+}
+
+impl Patch {
+    /// The triangles whose centres, in voxels of level 0, are wanted.
+    pub fn cut(&self, key: BrickKey, wanted: impl Fn([f64; 3]) -> bool) -> Self {
+        let (mut cut, mut indices) = (Self::default(), vec![None; self.vertices.len()]);
+        for triangle in self.triangles.iter().map(|triangle| triangle.map(usize::from)) {
+            let [a, b, c] = triangle.map(|at| in_voxels(steps(key, &self.vertices[at])));
+            if wanted(std::array::from_fn(|axis| (a[axis] + b[axis] + c[axis]) / 3.0)) {
+                let triangle = triangle.map(|at| {
+                    *indices[at].get_or_insert_with(|| {
+                        cut.vertices.push(self.vertices[at]);
+                        cut.colors.push(self.colors[at]);
+                        cut.vertices.len() as u16 - 1
+                    })
+                });
+                cut.triangles.push(triangle);
+            }
+        }
+        cut
     }
 }

@@ -2,8 +2,13 @@
 
 use rustc_hash::FxHashMap;
 
+use super::{Brick, SIDE, Volume};
+use crate::paging::{PageKey, slots};
+
 /// Bricks along a chunk's edge.
-pub(super) const CHUNK_SIDE: i32 = 4;
+const CHUNK_SIDE: i32 = 4;
+/// Voxels along a chunk's edge.
+pub(crate) const CHUNK_VOXELS: i32 = CHUNK_SIDE * SIDE as i32;
 
 /// A brick's place, counted in bricks of its level. Level 0 is the finest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -13,25 +18,13 @@ pub(crate) struct BrickKey {
 }
 
 impl BrickKey {
-    pub(super) fn in_chunk(self) -> (ChunkKey, usize) {
+    pub fn in_chunk(self) -> (ChunkKey, usize) {
         let [x, y, z] = self.at.map(|at| (at & 3) as usize);
         (ChunkKey { level: self.level, at: self.at.map(|at| at >> 2) }, z * 16 + y * 4 + x)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct ChunkKey {
-    pub level: u8,
-    pub at: [i32; 3],
-}
-
-impl std::hash::Hash for ChunkKey {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        let [x, y, z] = self.at.map(|at| u64::from(at as u32));
-        state.write_u64(x << 32 | y);
-        state.write_u64(z << 8 | u64::from(self.level));
-    }
-}
+pub(crate) type ChunkKey = PageKey;
 
 impl ChunkKey {
     pub fn brick(self, slot: usize) -> BrickKey {
@@ -40,15 +33,6 @@ impl ChunkKey {
             at: std::array::from_fn(|a| self.at[a] * CHUNK_SIDE + (slot as i32 >> (2 * a) & 3)),
         }
     }
-}
-
-/// The set bits of a mask, lowest first.
-pub(super) fn slots(mut mask: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let slot = (mask != 0).then(|| mask.trailing_zeros() as usize);
-        mask &= mask.wrapping_sub(1);
-        slot
-    })
 }
 
 /// Calls `visit` with each chunk that a box of bricks meets, and the mask of the bricks inside the box.
@@ -83,15 +67,21 @@ impl BrickSet {
         visit_chunks(level, low, high, |chunk, mask| *self.0.entry(chunk).or_default() |= mask);
     }
 
-    /// The members, with neighbours close together, in an order that does not depend on how the set was built.
-    pub fn sorted(&self) -> Vec<BrickKey> {
+    /// The chunks along a Z-order curve, so that each run of them is compact whatever their levels.
+    pub fn sorted(&self) -> Vec<(ChunkKey, u64)> {
         let mut chunks: Vec<_> = self.chunks().collect();
-        chunks.sort_unstable();
-        chunks.into_iter().flat_map(|(chunk, mask)| slots(mask).map(move |slot| chunk.brick(slot))).collect()
+        chunks.sort_by_cached_key(|(key, _)| {
+            let spread = |at: i32| {
+                (0..32)
+                    .fold(0, |bits, bit| bits | u128::from((at << key.level ^ i32::MIN) as u32 >> bit & 1) << (3 * bit))
+            };
+            (spread(key.at[0]) | spread(key.at[1]) << 1 | spread(key.at[2]) << 2, std::cmp::Reverse(key.level))
+        });
+        chunks
     }
 
     /// The bricks of coarser levels, below `levels`, that contain a member.
-    pub(super) fn ancestors(&self, levels: u8) -> Self {
+    pub fn ancestors(&self, levels: u8) -> Self {
         let mut ancestors = Self::default();
         for (chunk, mask) in self.chunks() {
             for level in chunk.level + 1..levels {
@@ -103,7 +93,19 @@ impl BrickSet {
         ancestors
     }
 
-    pub(super) fn chunks(&self) -> impl Iterator<Item = (ChunkKey, u64)> {
+    /// The members that `volume` holds.
+    pub fn within(&self, volume: &Volume) -> Self {
+        self.chunks().map(|(key, mask)| (key, mask & volume.mask(key))).collect()
+    }
+
+    /// The memory that `volume` may take on top when the members of a chunk are edited.
+    pub fn growth(volume: &Volume, (key, mask): (ChunkKey, u64)) -> usize {
+        let bricks =
+            volume.get(key).map_or(mask, |entry| if entry.is_open() { mask & !entry.mask } else { mask | entry.mask });
+        bricks.count_ones() as usize * size_of::<Brick>()
+    }
+
+    pub fn chunks(&self) -> impl Iterator<Item = (ChunkKey, u64)> {
         self.0.iter().map(|(&key, &mask)| (key, mask))
     }
 }

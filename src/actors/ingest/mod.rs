@@ -23,15 +23,15 @@ use super::budget::FrameBudget;
 use super::ledger::{Origin, Ticket};
 use super::stage::{Barrier, Flow, Post, Reach, Stage};
 use super::{DropReason, Shared, Work};
-use crate::frame::{FrameInfo, Sweep, SweepMotion};
-use crate::volume::View;
+use crate::atlas::{Observation, PosedFrame};
+use crate::formats::calibration_to_toml;
+use crate::frame::{FrameInfo, SweepMotion};
 use crate::{Calibration, Error, Measurement, Pose, Stamp, StampedPose};
 
 /// The most sensors, and the most names that poses come under.
 const MAX_SENSORS: usize = 64;
 /// What may wait for poses at once.
 const MAX_WAITING_FRAMES: usize = 256;
-const MAX_WAITING_BYTES: usize = 128 << 20;
 /// How often waiting frames are looked at when nothing arrives.
 const PATROL: Duration = Duration::from_millis(20);
 
@@ -39,24 +39,6 @@ pub(super) enum Input {
     Calibration(Box<Calibration>, Origin),
     Pose(StampedPose, Origin),
     Frame(Box<Measurement>, Ticket, OwnedSemaphorePermit),
-}
-
-/// A frame that is ready to fuse.
-#[derive(Clone)]
-pub(crate) struct PosedFrame {
-    pub sensor: Arc<str>,
-    pub stamp: Stamp,
-    /// At the stamp.
-    pub odom_from_sensor: Pose,
-    pub observation: Observation,
-}
-
-/// What a sensor saw, in its own frame.
-#[derive(Clone)]
-#[expect(clippy::large_enum_variant, reason = "it is moved a few times a frame")]
-pub(crate) enum Observation {
-    View(View),
-    Sweep(Sweep),
 }
 
 /// Where a sensor was for one frame.
@@ -119,6 +101,7 @@ impl Ingest {
 
     fn calibrate(&mut self, calibration: Calibration, origin: &Origin) {
         if has_room(&self.sensors, &calibration.sensor, origin) {
+            self.shared.keeper.calibrated(&calibration.sensor, calibration_to_toml(&calibration));
             let (name, sensor) = (calibration.sensor.clone(), Sensor::new(calibration));
             self.shared.sensors.lock().insert(name.clone(), sensor.spans());
             let clock = self.sensors.remove(&name).map(|(_, clock)| clock).unwrap_or_default();
@@ -191,7 +174,7 @@ impl Ingest {
             since.is_some_and(|&since| now > since + wait)
         });
         let bytes = |waiting: &VecDeque<Waiting>| waiting.iter().skip(1).map(|waiting| waiting.bytes).sum::<usize>();
-        while self.waiting.len() > MAX_WAITING_FRAMES || bytes(&self.waiting) > MAX_WAITING_BYTES {
+        while self.waiting.len() > MAX_WAITING_FRAMES || bytes(&self.waiting) > self.shared.keeper.budget.waiting() {
             self.waiting.pop_front().into_iter().for_each(Waiting::give_up);
         }
     }

@@ -27,14 +27,11 @@ impl Display for Inspection {
                 writeln!(f, "cloud")?;
                 clouds(f, tally)?;
             }
-            Contents::Mesh { vertices, triangles, report } => {
+            Contents::Map(summary) => summary.fmt(f)?,
+            Contents::Mesh { vertices, triangles } => {
                 writeln!(f, "mesh")?;
                 line(f, "vertices", vertices)?;
                 line(f, "triangles", triangles)?;
-                let count = |key: &str| report.as_ref()?.get("frames")?.get(key)?.as_u64();
-                if let (Some(integrated), Some(received)) = (count("integrated"), count("received")) {
-                    line(f, "frames", format_args!("{integrated} of {received} integrated"))?;
-                }
             }
         }
         list(f, "warning", &self.warnings)?;
@@ -47,7 +44,7 @@ impl Display for Inspection {
     }
 }
 
-fn line(f: &mut Formatter, label: &str, value: impl Display) -> Result {
+pub(super) fn line(f: &mut Formatter, label: &str, value: impl Display) -> Result {
     writeln!(f, "  {label:<15}{value}")
 }
 

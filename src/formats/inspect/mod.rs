@@ -5,6 +5,7 @@
 
 mod cloud;
 mod display;
+mod map;
 mod recording;
 #[cfg(test)]
 mod tests;
@@ -21,7 +22,8 @@ use super::poses::PoseFile;
 use super::recording::{LAYOUTS, abridged, expect_recording};
 use super::table::Table;
 use super::{OpenOptions, Recording};
-use crate::text::{read_text, unreadable};
+use crate::store::Folder;
+use crate::text::unreadable;
 use crate::{Camera, Config, Error, Pose, Result, Stamp};
 
 /// The findings. Its `Display` is for people, and ends without a newline.
@@ -36,6 +38,12 @@ pub(crate) struct Inspection {
     pub problems: Vec<String>,
 }
 
+impl Inspection {
+    pub fn is_damaged_map(&self) -> bool {
+        matches!(self.contents, Contents::Map(_)) && !self.problems.is_empty()
+    }
+}
+
 #[derive(Debug, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 enum Contents {
@@ -47,11 +55,10 @@ enum Contents {
         path: Trajectory,
     },
     Cloud(CloudTally),
+    Map(map::MapSummary),
     Mesh {
         vertices: u64,
         triangles: u64,
-        /// The `report.json` beside it, for a folder.
-        report: Option<serde_json::Value>,
     },
 }
 
@@ -61,7 +68,7 @@ struct Findings {
     problems: Vec<String>,
 }
 
-/// Looks at a recording, calibration, pose file, cloud, mesh or output folder. What cannot be opened is an error.
+/// Looks at a recording, calibration, pose file, cloud, mesh or map. What cannot be opened at all is an error.
 ///
 /// A recording's frames are all decoded; `progress` gets the frames done and their total, from several threads.
 pub(crate) fn inspect(
@@ -70,26 +77,25 @@ pub(crate) fn inspect(
     config: &Config,
     progress: impl Fn(usize, usize) + Sync,
 ) -> Result<Inspection> {
-    let accepted = format!(
-        "{LAYOUTS}, a cloud, a calibration file, a TUM or KITTI pose file, a PLY mesh, or a folder that `map` wrote"
-    );
+    let accepted = format!("{LAYOUTS}, a cloud, a calibration file, a TUM or KITTI pose file, a PLY mesh, or a map");
     let is_folder = path.metadata().map_err(|error| unreadable(error).within(path.display()))?.is_dir();
     let mut findings = Findings::default();
     let ends_in = |known| path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case(known));
     let is_points = || read_ply_header(path).is_ok_and(|header| header.triangles == 0 && header.vertices > 0);
-    let contents = if is_folder {
+    let contents = if Folder::find(path).is_some() && (!is_folder || expect_recording(path, &accepted).is_err()) {
+        Contents::Map(map::summarise(path, progress, &mut findings)?)
+    } else if is_folder {
         match expect_recording(path, &accepted) {
             Ok(()) => {
                 let recording = Recording::open(path, options)?;
                 Contents::Recording(Box::new(recording::summarise(&recording, config, progress, &mut findings)))
             }
-            Err(_) if path.join("mesh.ply").exists() => output_folder(path, &mut findings)?,
             Err(error) => return Err(error),
         }
     } else if ends_in("pcd") || (ends_in("ply") && is_points()) {
         cloud_file(path, config, &mut findings)?
     } else if ends_in("ply") {
-        mesh(path, None, &mut findings)?
+        mesh(path, &mut findings)?
     } else {
         match Table::read(path) {
             Ok(table) if PoseFile::is_meant(&table) => pose_file(path, &mut findings)?,
@@ -104,19 +110,6 @@ pub(crate) fn inspect(
     Ok(Inspection { path: path.display().to_string(), contents, warnings, problems })
 }
 
-fn output_folder(path: &Path, findings: &mut Findings) -> Result<Contents> {
-    let file = path.join("report.json");
-    let report = file.exists().then(|| {
-        let damaged = |error| Error::input(file.display(), format_args!("is no JSON ({error})"), "run `map` again");
-        serde_json::from_str(&read_text(&file)?).map_err(damaged)
-    });
-    let report = report.transpose().unwrap_or_else(|error| {
-        findings.warnings.push(error.to_string());
-        None
-    });
-    mesh(&path.join("mesh.ply"), report, findings)
-}
-
 fn cloud_file(path: &Path, config: &Config, findings: &mut Findings) -> Result<Contents> {
     let name = path.display().to_string();
     let cloud = read_cloud(path, CloudFormat::Described, "lidar", Stamp::from_nanos(0)).map_err(|e| e.within(&name))?;
@@ -125,12 +118,12 @@ fn cloud_file(path: &Path, config: &Config, findings: &mut Findings) -> Result<C
     Ok(Contents::Cloud(tally))
 }
 
-fn mesh(path: &Path, report: Option<serde_json::Value>, findings: &mut Findings) -> Result<Contents> {
+fn mesh(path: &Path, findings: &mut Findings) -> Result<Contents> {
     let header = read_ply_header(path)?;
     if header.cut_short {
         findings.problems.push(format!("{}: is cut short; write or copy the mesh again", path.display()));
     }
-    Ok(Contents::Mesh { vertices: header.vertices, triangles: header.triangles, report })
+    Ok(Contents::Mesh { vertices: header.vertices, triangles: header.triangles })
 }
 
 fn pose_file(path: &Path, findings: &mut Findings) -> Result<Contents> {

@@ -5,8 +5,9 @@ use nalgebra::Isometry3;
 
 use super::rays::Rays;
 use super::readings::depth_of;
-use crate::volume::key::slots;
-use crate::volume::{BrickKey, BrickSet, SIDE, Volume};
+use crate::config::VolumeSettings;
+use crate::paging::slots;
+use crate::volume::{BrickKey, BrickSet, SIDE};
 
 /// Rays that cross a brick's width at the least, however far the brick is.
 const RAYS_A_BRICK: f64 = 4.0;
@@ -28,8 +29,13 @@ pub(super) struct Allocator<'a> {
 }
 
 impl<'a> Allocator<'a> {
-    pub fn new(volume: &Volume, rays: &'a Rays, max_range: f64, volume_from_camera: &Isometry3<f64>) -> Self {
-        let settings = volume.settings;
+    pub fn new(
+        settings: &VolumeSettings,
+        rays: &'a Rays,
+        max_range: f64,
+        volume_from_camera: &Isometry3<f64>,
+        phase: usize,
+    ) -> Self {
         let brick = settings.voxel * SIDE as f64;
         let matrix = volume_from_camera.to_matrix() / brick;
         // A level ends at twice its scale in metres, but for the coarsest, which runs on to the range.
@@ -41,7 +47,7 @@ impl<'a> Allocator<'a> {
             reach: (REACH.min(settings.band) * settings.voxel) as f32,
             coarsest: i32::from(settings.levels) - 1,
             row_step: ((brick_pixels / RAYS_A_BRICK) as usize).clamp(1, 4),
-            phase: volume.revision as usize,
+            phase,
         }
     }
 

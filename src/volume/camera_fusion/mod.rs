@@ -11,8 +11,6 @@ mod readings;
 mod tests;
 mod update;
 
-use std::sync::Arc;
-
 use fearless_simd::{Level, dispatch};
 use nalgebra::Isometry3;
 use rayon::prelude::*;
@@ -22,11 +20,11 @@ use self::color::Registration;
 use self::rays::Rays;
 use self::readings::Readings;
 use self::update::{Scratch, Updater};
-use super::key::slots;
 use super::lanes::Projector;
-use super::{BrickSet, Volume};
-use crate::config::DepthSettings;
+use super::{BrickSet, ChunkKey, Volume};
+use crate::config::{DepthSettings, VolumeSettings};
 use crate::frame::{ColorImage, DepthImage};
+use crate::paging::{Patience, slots};
 use crate::{Camera, Pose};
 
 /// Image rows that one task prepares: few enough to stay in its cache.
@@ -42,10 +40,14 @@ pub(crate) struct View {
     pub color: Option<(ColorImage, Camera, Pose)>,
 }
 
-/// Fuses the frames of one camera. It keeps the camera's tables and the buffers of a frame.
+/// Fuses the frames of one camera, in two steps so that room can be made between them. It keeps the camera's tables
+/// and the buffers of a frame.
 pub(crate) struct CameraFusion {
     simd: Level,
+    volume: VolumeSettings,
     settings: DepthSettings,
+    frames: usize,
+    volume_from_camera: Isometry3<f64>,
     rays: Rays,
     registration: Option<Registration>,
     /// A reading and its colour for each pixel, then an empty pair for all that is out of view.
@@ -53,31 +55,25 @@ pub(crate) struct CameraFusion {
 }
 
 impl CameraFusion {
-    pub fn new(camera: &Camera, settings: DepthSettings) -> Self {
+    pub fn new(camera: &Camera, volume: VolumeSettings, settings: DepthSettings) -> Self {
         let rays = Rays::new(camera);
-        Self { simd: Level::new(), settings, pixels: vec![0; rays.x.len() + 1], rays, registration: None }
-    }
-
-    pub fn fuse(&mut self, volume: &mut Volume, view: &View, volume_from_camera: &Pose) {
-        if self.rays.camera != view.camera {
-            *self = Self::new(&view.camera, self.settings);
-        }
-        // One scope keeps the workers awake from each step to the next.
-        rayon::scope(|_| {
-            let mut touched = self.prepare(volume, view, &volume_from_camera.0);
-            touched.extend(volume.existing(&touched.ancestors(volume.settings.levels)).chunks());
-            self.update(volume, &touched, &volume_from_camera.0);
-        });
+        let (pixels, volume_from_camera) = (vec![0; rays.x.len() + 1], Isometry3::identity());
+        Self { simd: Level::new(), volume, settings, frames: 0, volume_from_camera, rays, registration: None, pixels }
     }
 
     /// Pairs each pixel's reading with its colour, and finds the bricks round the readings.
-    fn prepare(&mut self, volume: &Volume, view: &View, volume_from_camera: &Isometry3<f64>) -> BrickSet {
+    pub fn prepare(&mut self, view: &View, volume_from_camera: &Pose) -> BrickSet {
+        if self.rays.camera != view.camera {
+            *self = Self::new(&view.camera, self.volume, self.settings);
+        }
+        (self.frames, self.volume_from_camera) = (self.frames + 1, volume_from_camera.0);
         let filled =
             (self.settings.fill_holes > 0).then(|| holes::fill(&view.depth, self.settings.fill_holes as usize));
         let (level, rays) = (self.simd, &self.rays);
         let depth = filled.as_ref().unwrap_or(&view.depth);
-        let readings = Readings::new(depth, view.metres_per_unit, rays.stride, &self.settings, volume.settings.voxel);
-        let allocator = Allocator::new(volume, rays, self.settings.max_range, volume_from_camera);
+        let readings = Readings::new(depth, view.metres_per_unit, rays.stride, &self.settings, self.volume.voxel);
+        let allocator =
+            Allocator::new(&self.volume, rays, self.settings.max_range, &self.volume_from_camera, self.frames);
         let color = view.color.as_ref().filter(|_| self.settings.color).map(|(image, camera, color_from_depth)| {
             self.registration.take_if(|known| !known.serves(camera, color_from_depth));
             let registration = self.registration.get_or_insert_with(|| Registration::new(camera, color_from_depth));
@@ -97,24 +93,26 @@ impl CameraFusion {
         found.collect::<Vec<_>>().iter().flat_map(BrickSet::chunks).collect()
     }
 
-    fn update(&self, volume: &mut Volume, touched: &BrickSet, volume_from_camera: &Isometry3<f64>) {
+    /// Fuses the prepared frame into some bricks.
+    pub fn update(&self, volume: &mut Volume, bricks: &[(ChunkKey, u64)], patience: Patience) {
         let updater = Updater {
-            settings: volume.settings,
-            camera_from_volume: volume_from_camera.inverse().to_matrix(),
+            settings: self.volume,
+            camera_from_volume: self.volume_from_camera.inverse().to_matrix(),
             projector: Projector::new(&self.rays.camera, self.rays.stride),
         };
-        volume.edit(touched).into_par_iter().with_max_len(8).for_each_init(
+        let turns = volume.turns(volume.extent().revision + 1, bricks.iter().copied());
+        turns.into_par_iter().with_max_len(8).for_each_init(
             || Scratch::new(&self.pixels),
-            |scratch, (entry, mask)| {
-                let chunk = Arc::make_mut(&mut entry.chunk);
-                let mut slots = slots(mask).peekable();
-                while let Some(slot) = slots.next() {
-                    let next =
-                        chunk.bricks[*slots.peek().unwrap_or(&slot)].as_ref().map_or(std::ptr::null(), Arc::as_ptr);
-                    let brick = chunk.edit(slot, entry.revision);
-                    let next = if next.is_null() { &raw const *brick } else { next };
-                    dispatch!(self.simd, simd => updater.update(simd, entry.key.brick(slot), brick, next, scratch));
-                }
+            |scratch, turn| {
+                let (key, mut slots) = (turn.key, slots(turn.mask).peekable());
+                turn.edit(patience, |chunk| {
+                    while let Some(slot) = slots.next() {
+                        let next = slots.peek().and_then(|&next| chunk.brick(next)).map(std::ptr::from_ref);
+                        let brick = chunk.edit(slot);
+                        let next = next.unwrap_or(&raw const *brick);
+                        dispatch!(self.simd, simd => updater.update(simd, key.brick(slot), brick, next, scratch));
+                    }
+                });
             },
         );
     }

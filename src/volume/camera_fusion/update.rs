@@ -5,8 +5,8 @@ use nalgebra::{Matrix3, Matrix4, Vector3, Vector4};
 
 use super::readings::{FULL_WEIGHT, depth_of, weight_of};
 use crate::config::VolumeSettings;
+use crate::paging::slots;
 use crate::volume::brick::ROWS;
-use crate::volume::key::slots;
 use crate::volume::lanes::{PairLookup, Projector, prefetch};
 use crate::volume::{Brick, BrickKey, SIDE, Voxel};
 

@@ -1,0 +1,125 @@
+//! What a subscriber is owed of the live mesh.
+//!
+//! Deltas are state, not a log. A subscriber sweeps the map in the order of its keys for patches newer than its last
+//! whole sweep, and is only a position in that sweep. So a slow one skips versions and costs no queue, and a new one
+//! gets a map larger than memory a page at a time.
+
+use super::{Atlas, Place, Submap, SubmapId};
+use crate::Result;
+use crate::mesh::EncodedPatch;
+use crate::paging::AnyShelf;
+use crate::volume::{BrickKey, ChunkKey};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Cursor {
+    pub epoch: u64,
+    /// The subscriber has all changes up to this version.
+    pub floor: u64,
+    /// It will have all up to this one when the sweep ends. Between sweeps it is `floor`.
+    pub ceiling: u64,
+    /// The submap that the sweep has come to.
+    pub serial: u64,
+    /// The next patch there, by chunk and slot; `None` before the submap itself.
+    pub next: Option<(ChunkKey, u8)>,
+}
+
+pub(crate) enum Change<'a> {
+    Placed(&'a Place),
+    /// With the revision of the submap that it shows.
+    Patch(&'a Place, u64, BrickKey, &'a EncodedPatch),
+    Forgotten(SubmapId),
+}
+
+impl Atlas {
+    /// The cursor of a subscriber that has nothing.
+    pub fn first_cursor(&self) -> Cursor {
+        Cursor { epoch: self.epoch(), ..Cursor::default() }
+    }
+
+    pub fn knows(&self, cursor: &Cursor) -> bool {
+        let (roster, Cursor { epoch, floor, ceiling, .. }) = (self.roster.read(), *cursor);
+        let oldest = if floor == 0 && ceiling == 0 {
+            u64::MAX
+        } else if floor == 0 {
+            ceiling
+        } else {
+            floor
+        };
+        epoch == roster.epoch && floor <= ceiling && ceiling <= roster.version && oldest >= roster.horizon
+    }
+
+    pub fn version(&self) -> u64 {
+        self.roster.read().version
+    }
+
+    /// Whether [`Self::changes`] would find nothing.
+    pub fn is_current(&self, cursor: &Cursor) -> bool {
+        cursor.floor == self.version()
+    }
+
+    /// Offers changes to `take` and moves the cursor past them, until `take` says that it has enough or a sweep ends.
+    /// Patches are looked at only in chunks that are `wanted`.
+    pub fn changes(
+        &self,
+        cursor: &mut Cursor,
+        wanted: impl Fn(&Place, ChunkKey) -> bool,
+        mut take: impl FnMut(Change) -> bool,
+    ) -> Result<()> {
+        if cursor.ceiling == cursor.floor {
+            let roster = self.roster.read();
+            cursor.ceiling = roster.version;
+            for &(_, id) in roster.forgotten.iter().filter(|&&(version, _)| cursor.floor > 0 && version > cursor.floor)
+            {
+                take(Change::Forgotten(id));
+            }
+        }
+        while let Some(submap) = self.submap_from(cursor.serial) {
+            if submap.place.serial > cursor.serial {
+                (cursor.serial, cursor.next) = (submap.place.serial, None);
+            }
+            if submap.offer(cursor, &wanted, &mut take)? {
+                return Ok(());
+            }
+            (cursor.serial, cursor.next) = (cursor.serial + 1, None);
+        }
+        *cursor = Cursor { floor: cursor.ceiling, serial: 0, next: None, ..*cursor };
+        Ok(())
+    }
+}
+
+impl Submap {
+    /// True if `take` has enough.
+    fn offer(
+        &self,
+        cursor: &mut Cursor,
+        wanted: impl Fn(&Place, ChunkKey) -> bool,
+        mut take: impl FnMut(Change) -> bool,
+    ) -> Result<bool> {
+        let (placed, revision) = Some(self.progress.lock()).map(|it| (it.placed, it.meshed)).unwrap_or_default();
+        let Some(placed) = placed.filter(|&placed| placed <= cursor.ceiling) else { return Ok(false) };
+        let (floor, news) = (cursor.floor, placed > cursor.floor);
+        if cursor.next.is_none() {
+            cursor.next = Some((ChunkKey { level: 0, at: [i32::MIN; 3] }, 0));
+            if news && take(Change::Placed(&self.place)) {
+                return Ok(true);
+            }
+        }
+        let Some(start) = cursor.next.filter(|_| self.patches.extent().revision > floor) else { return Ok(false) };
+        let layer = self.patches.read()?;
+        let owed = layer.entries().iter().filter(|entry| entry.revision > floor && entry.key >= start.0);
+        let mut owed: Vec<_> = owed.filter(|entry| wanted(&self.place, entry.key)).collect();
+        owed.sort_unstable_by_key(|entry| entry.key);
+        for entry in owed {
+            for (slot, version, patch) in entry.load()?.patches() {
+                // Nothing need be removed from a submap that the subscriber is only now getting.
+                if *version > floor && (entry.key, *slot) >= start && !(news && patch.0.is_empty()) {
+                    cursor.next = Some((entry.key, slot + 1));
+                    if take(Change::Patch(&self.place, revision, entry.key.brick(usize::from(*slot)), patch)) {
+                        return Ok(true);
+                    }
+                }
+            }
+        }
+        Ok(false)
+    }
+}

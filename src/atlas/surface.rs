@@ -1,0 +1,186 @@
+//! The whole map as one surface, a piece at a time and in bounded memory.
+//!
+//! Submaps are merged before meshing, so overlaps leave no second sheet. Space is walked as an octree. Only the
+//! submaps round the present cell are open, and only vertices on the faces of unfinished cells are remembered.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::submap::LATTICE;
+use super::union::{Part, Union};
+use super::{Atlas, Submap};
+use crate::config::VolumeSettings;
+use crate::geometry::Region;
+use crate::mesh::{Patch, Welder, mesh_bricks};
+use crate::paging::AnyShelf;
+use crate::volume::{BrickSet, CHUNK_VOXELS, ChunkKey, SIDE, Source, Volume, Window};
+use crate::{Error, Mesh, Result};
+
+/// The indices of this many submaps stay open after their last use.
+const KEPT_OPEN: usize = 8;
+
+/// A part of the map. The default is all of it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Selection {
+    pub region: Option<Region>,
+    pub frame: Option<u64>,
+}
+
+struct Member {
+    submap: Arc<Submap>,
+    /// Taken at the start, if the submap may still change.
+    snapshot: Option<Arc<Volume>>,
+    stretch: usize,
+    /// In the finest chunks of the map, both included.
+    bounds: [[i64; 3]; 2],
+}
+
+/// A cube of the finest chunks.
+#[derive(Clone, Copy)]
+struct Cell {
+    low: [i64; 3],
+    side: i64,
+}
+
+impl Cell {
+    fn meets(self, [low, high]: [[i64; 3]; 2], margin: i64) -> bool {
+        (0..3).all(|a| low[a] < self.low[a] + self.side + margin && high[a] >= self.low[a] - margin)
+    }
+
+    /// In metres, with all that its patches may reach.
+    fn region(self, settings: &VolumeSettings) -> Region {
+        let corner = |offset: i64| self.low.map(|at| (at + offset) as f64 * settings.chunk());
+        Region { low: corner(-1), high: corner(self.side + 1) }
+    }
+}
+
+impl Atlas {
+    /// The submaps that hold voxels, in groups that can be merged: those of one frame and one voxel size.
+    fn groups(&self, frame: Option<u64>) -> Result<Vec<Vec<Member>>> {
+        let (mut groups, mut stretch) = (Vec::<Vec<Member>>::new(), 0);
+        for submap in self.submaps().into_iter().filter(|submap| frame.is_none_or(|frame| frame == submap.place.frame))
+        {
+            let (place, snapshot) = (submap.place, (!submap.is_finished()).then(|| submap.voxels.read()).transpose()?);
+            stretch += usize::from(place.after_jump);
+            let Some((low, high)) = submap.voxels.extent().bounds else { continue };
+            let bounds = [low, high].map(|at| std::array::from_fn(|a| i64::from(at[a]) + i64::from(place.origin()[a])));
+            let alike = |group: &&mut Vec<Member>| {
+                (group[0].submap.place.frame, group[0].submap.place.settings) == (place.frame, place.settings)
+            };
+            let member = Member { submap, snapshot, stretch, bounds };
+            match groups.iter_mut().find(alike) {
+                Some(group) => group.push(member),
+                None => groups.push(vec![member]),
+            }
+        }
+        Ok(groups)
+    }
+
+    /// Hands the surface to `take` in pieces, whose triangles count the vertices of the pieces before. About `room`
+    /// bytes of voxels are open at a time.
+    pub fn surface(
+        &self,
+        selection: Selection,
+        room: usize,
+        take: &mut (dyn FnMut(Mesh) -> Result<()> + Send),
+    ) -> Result<()> {
+        let mut welder = Welder::default();
+        for group in self.groups(selection.frame)? {
+            let (settings, window, open) = (group[0].submap.place.settings, Window::new(room), VecDeque::new());
+            let mut walk = Walk { settings, region: selection.region, window, open, welder: &mut welder, take };
+            // Twice the farthest that a chunk can lie from the origin.
+            walk.descend(Cell { low: [-1 << 32; 3], side: 1 << 33 }, &group.iter().collect::<Vec<_>>())?;
+            walk.close(0);
+        }
+        Ok(())
+    }
+
+    /// The whole surface, in memory.
+    pub fn mesh(&self, room: usize) -> Result<Mesh> {
+        let mut mesh = Mesh::default();
+        self.surface(Selection::default(), room, &mut |piece| {
+            mesh.append(piece);
+            Ok(())
+        })?;
+        Ok(mesh)
+    }
+}
+
+struct Walk<'a> {
+    settings: VolumeSettings,
+    region: Option<Region>,
+    window: Window,
+    /// The last one used comes first.
+    open: VecDeque<(&'a Member, Arc<Volume>)>,
+    welder: &'a mut Welder,
+    take: &'a mut (dyn FnMut(Mesh) -> Result<()> + Send),
+}
+
+impl<'a> Walk<'a> {
+    fn descend(&mut self, cell: Cell, members: &[&'a Member]) -> Result<()> {
+        let outside = self.region.is_some_and(|region| !region.meets(&cell.region(&self.settings)));
+        if outside || !members.iter().any(|member| cell.meets(member.bounds, 0)) {
+            return Ok(());
+        }
+        let coarsest = 1 << (self.settings.levels - 1);
+        let near: Vec<_> = members.iter().copied().filter(|member| cell.meets(member.bounds, coarsest)).collect();
+        if cell.side == i64::from(LATTICE) {
+            self.mesh(cell, &near)?;
+        } else {
+            for child in 0..8 {
+                let side = cell.side / 2;
+                self.descend(
+                    Cell { low: std::array::from_fn(|a| cell.low[a] + (child >> a & 1) * side), side },
+                    &near,
+                )?;
+            }
+        }
+        // A patch reaches at most half a brick beyond its own.
+        let margin = (SIDE as i64 * coarsest) as f64;
+        let edge = |a: usize, offset: i64| ((cell.low[a] + offset) * i64::from(CHUNK_VOXELS)) as f64;
+        self.welder.forget(|at| (0..3).all(|a| at[a] > edge(a, 0) + margin && at[a] < edge(a, cell.side) - margin));
+        Ok(())
+    }
+
+    fn mesh(&mut self, cell: Cell, members: &[&'a Member]) -> Result<()> {
+        let parts = members.iter().map(|member| self.part(member)).collect::<Result<_>>()?;
+        self.close(members.len() + KEPT_OPEN);
+        let (union, VolumeSettings { voxel, levels, .. }) = (Union { parts, band: self.settings.band }, self.settings);
+        let keys = (0..levels).flat_map(|level| {
+            let (low, side) = (cell.low.map(|at| (at >> level) as i32), LATTICE >> level);
+            (0..side.pow(3))
+                .map(move |n| ChunkKey { level, at: std::array::from_fn(|a| low[a] + n / side.pow(a as u32) % side) })
+        });
+        let bricks: BrickSet = keys.map(|key| (key, union.mask(key))).collect();
+        let in_metres = |at: [f64; 3]| at.map(|at| at * voxel);
+        let finish = |key, patch: &Patch| match self.region {
+            Some(region) => patch.cut(key, |at| region.holds(in_metres(at))),
+            None => patch.clone(),
+        };
+        mesh_bricks((&union, levels), &bricks, &mut self.window, finish, |patches| {
+            patches.iter().for_each(|(key, patch)| self.welder.add(*key, patch, in_metres));
+            if self.welder.vertices() > i32::MAX as u32 {
+                return Err(Error::input("the mesh", "has more vertices than a file can index", "export it by region"));
+            }
+            (self.take)(std::mem::take(&mut self.welder.piece))
+        })
+    }
+
+    fn part(&mut self, member: &'a Member) -> Result<Part> {
+        let known = self.open.iter().position(|(other, _)| std::ptr::eq(*other, member));
+        let volume =
+            match known.and_then(|at| self.open.remove(at)).map(|(_, volume)| volume).or(member.snapshot.clone()) {
+                Some(volume) => volume,
+                None => member.submap.voxels.read()?,
+            };
+        self.open.push_front((member, Arc::clone(&volume)));
+        Ok(Part { volume, origin: member.submap.place.origin(), stretch: member.stretch })
+    }
+
+    fn close(&mut self, kept: usize) {
+        for (Member { submap, .. }, volume) in self.open.drain(kept.min(self.open.len())..) {
+            drop(volume);
+            submap.put_away(u64::MAX);
+        }
+    }
+}

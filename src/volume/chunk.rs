@@ -1,0 +1,200 @@
+//! A page of 4³ bricks: its packing, and merging with another of the same place.
+
+use bytes::Bytes;
+
+use super::brick::VOXELS;
+use super::{Brick, Rgb, Voxel};
+use crate::paging::{Content, Kind, columns, slots};
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Chunk {
+    /// One bit for each slot that holds a brick.
+    present: u64,
+    bricks: [Option<Box<Brick>>; 64],
+}
+
+impl Default for Chunk {
+    fn default() -> Self {
+        Self { present: 0, bricks: [const { None }; 64] }
+    }
+}
+
+impl Chunk {
+    #[inline]
+    pub fn brick(&self, slot: usize) -> Option<&Brick> {
+        self.bricks[slot].as_deref()
+    }
+
+    /// The brick in a slot, made if need be.
+    #[inline]
+    pub(super) fn edit(&mut self, slot: usize) -> &mut Brick {
+        self.present |= 1 << slot;
+        self.bricks[slot].get_or_insert_with(|| Box::new(bytemuck::Zeroable::zeroed()))
+    }
+
+    /// Adds `other`, both counting by their weights. Where they differ by more than `tolerance`, this one stays.
+    pub fn merge(&mut self, other: &Self, tolerance: i32) {
+        for (own, other) in self.bricks.iter_mut().zip(&other.bricks) {
+            match (own, other) {
+                (Some(own), Some(other)) => blend(own, other, tolerance),
+                (own @ None, other) => own.clone_from(other),
+                (_, None) => {}
+            }
+        }
+        self.present |= other.present;
+    }
+}
+
+fn blend(into: &mut Brick, from: &Brick, tolerance: i32) {
+    for (index, (own, other)) in into.voxels.iter_mut().zip(&from.voxels).enumerate() {
+        let gap = other.distance() - own.distance();
+        if other.weight() == 0 || own.weight() > 0 && gap.abs() > tolerance {
+            continue;
+        }
+        let weight = own.weight() + other.weight();
+        let share = other.weight() as f32 / weight as f32;
+        *own = Voxel::new(own.distance() + (gap as f32 * share + 0.5_f32.copysign(gap as f32)) as i32, weight);
+        into.colors[index] = into.colors[index].mix(from.colors[index], (256.0 * share) as u32);
+    }
+}
+
+impl Content for Chunk {
+    const KIND: Kind = Kind::Voxels;
+
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + self.present.count_ones() as usize * size_of::<Brick>()
+    }
+
+    fn pack(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.bytes() / 2);
+        out.extend(self.present.to_le_bytes());
+        for brick in self.bricks.iter().flatten() {
+            let voxel = |word: i32| bytemuck::cast::<_, Voxel>(word);
+            let parts: [fn(i32) -> i32; 2] = [|word| word >> 16, |word| word & Voxel::MAX_WEIGHT];
+            pack_field(&mut out, bytemuck::cast_ref(&brick.voxels), |word| voxel(word).weight() > 0, parts);
+            // Red and blue mostly change as green does.
+            let parts: [fn(i32) -> i32; 3] =
+                [green, |word| (word & 255) - green(word), |word| (word >> 16 & 255) - green(word)];
+            pack_field(&mut out, bytemuck::cast_ref(&brick.colors), |word| word < 0, parts);
+        }
+        out
+    }
+
+    fn unpack(packed: &Bytes) -> Option<Self> {
+        let (mut chunk, input) = (Self::default(), &mut &packed[..]);
+        for slot in slots(u64::from_le_bytes(columns::take(input)?)) {
+            let Brick { voxels, colors } = chunk.edit(slot);
+            unpack_field(input, bytemuck::cast_mut(voxels), |[distance, weight]| distance << 16 | weight)?;
+            unpack_field(input, bytemuck::cast_mut(colors), |[green, red, blue]| {
+                Rgb::SEEN | green.wrapping_add(blue) << 16 | green << 8 | green.wrapping_add(red)
+            })?;
+        }
+        input.is_empty().then_some(chunk)
+    }
+
+    fn absorb(&mut self, newer: &Self) {
+        self.merge(newer, i32::MAX);
+    }
+}
+
+fn green(word: i32) -> i32 {
+    word >> 8 & 255
+}
+
+/// A bit for each voxel that has a value, then a column for each part of those values.
+#[inline(always)]
+fn pack_field<const N: usize>(
+    out: &mut Vec<u8>,
+    words: &[i32; VOXELS],
+    has_value: impl Fn(i32) -> bool,
+    parts: [fn(i32) -> i32; N],
+) {
+    let (mut kept, mut count) = ([0; VOXELS], 0);
+    for words in words.as_chunks::<64>().0 {
+        let mask = words.iter().enumerate().fold(0, |mask, (at, &word)| mask | u64::from(has_value(word)) << at);
+        out.extend(mask.to_le_bytes());
+        for at in slots(mask) {
+            kept[count % VOXELS] = words[at];
+            count += 1;
+        }
+    }
+    let mut column = [0; VOXELS];
+    for part in parts {
+        column.iter_mut().zip(&kept[..count]).for_each(|(value, &word)| *value = part(word));
+        columns::write(out, &column[..count]);
+    }
+}
+
+#[inline(always)]
+fn unpack_field<const N: usize>(
+    input: &mut &[u8],
+    words: &mut [i32; VOXELS],
+    join: impl Fn([i32; N]) -> i32,
+) -> Option<()> {
+    let masks =
+        bytemuck::cast::<[u8; VOXELS / 8], [[u8; 8]; VOXELS / 64]>(columns::take(input)?).map(u64::from_le_bytes);
+    let count = masks.iter().map(|mask| mask.count_ones() as usize).sum();
+    let mut parts = [[0; VOXELS]; N];
+    parts.iter_mut().try_for_each(|part| columns::read(input, &mut part[..count]))?;
+    let mut next = 0;
+    for (words, mask) in words.as_chunks_mut::<64>().0.iter_mut().zip(masks) {
+        for at in slots(mask) {
+            words[at] = join(std::array::from_fn(|part| parts[part][next % VOXELS]));
+            next += 1;
+        }
+    }
+    Some(())
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    fn random_chunk(random: &mut SmallRng) -> Chunk {
+        let mut chunk = Chunk::default();
+        for slot in slots(random.random::<u64>() & random.random::<u64>()) {
+            let (brick, share) = (chunk.edit(slot), [0.0, 0.3, 1.0][slot % 3]);
+            for (voxel, color) in brick.voxels.iter_mut().zip(&mut brick.colors) {
+                if random.random_bool(share) {
+                    *voxel = Voxel::new(random.random_range(-32767..=32767), random.random_range(1..=65535));
+                    *color = if random.random() { Rgb::new(random.random()) } else { Rgb::default() };
+                }
+            }
+        }
+        chunk
+    }
+
+    #[test]
+    fn packing_loses_nothing_and_no_damage_panics() {
+        let random = &mut SmallRng::seed_from_u64(1);
+        for _ in 0..10 {
+            let chunk = random_chunk(random);
+            let packed = chunk.pack();
+            assert!(Chunk::unpack(&packed.clone().into()) == Some(chunk.clone()));
+            assert!(Chunk::unpack(&packed[..packed.len() - 1].to_vec().into()).is_none());
+            for _ in 0..20 {
+                let mut damaged = packed.clone();
+                damaged[random.random_range(0..8)] ^= random.random_range(1..=255);
+                damaged[random.random_range(0..packed.len())] = random.random();
+                assert!(Chunk::unpack(&damaged.into()).is_none_or(|found| found != chunk));
+            }
+        }
+    }
+
+    #[test]
+    fn merging_takes_the_weighted_mean_unless_the_two_disagree() {
+        let chunk = |distance, weight, grey| {
+            let mut chunk = Chunk::default();
+            (chunk.edit(5).voxels[9], chunk.edit(5).colors[9]) = (Voxel::new(distance, weight), Rgb::new([grey; 3]));
+            chunk
+        };
+        let merged = |tolerance| {
+            let mut own = chunk(1000, 30, 0);
+            own.merge(&chunk(-1000, 10, 200), tolerance);
+            own
+        };
+        assert!(merged(2000) == chunk(500, 40, 50) && merged(1999) == chunk(1000, 30, 0));
+    }
+}
