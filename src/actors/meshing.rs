@@ -87,6 +87,10 @@ impl Stage for Meshing {
     }
 
     fn pass(&mut self, barrier: Barrier, post: &Post) {
+        if barrier.reach == Reach::Reset {
+            self.waiting.clear();
+            self.shared.meshed.send_modify(|meshed| meshed.stamp = None);
+        }
         self.update(barrier.reach != Reach::Settled, post);
         if matches!(barrier.reach, Reach::Settled | Reach::Swapped) {
             post.send(&self.swapping, Flow::Barrier(barrier));

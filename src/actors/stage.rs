@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::future::OptionFuture;
 use kameo::error::{ActorStopReason, Infallible, PanicError};
 use kameo::mailbox::{MailboxReceiver, Signal};
 use kameo::prelude::*;
@@ -135,7 +136,7 @@ impl<S: Stage> Actor for StageActor<S> {
     ) -> Result<Option<Signal<Self>>, Infallible> {
         loop {
             let alarm = self.stage.lock().alarm();
-            let rung = async { tokio::time::sleep_until(alarm?.into()).await.into() };
+            let rung = OptionFuture::from(alarm.map(|alarm| tokio::time::sleep_until(alarm.into())));
             tokio::select! {
                 biased;
                 signal = mailbox.recv() => return Ok(signal),

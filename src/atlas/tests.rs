@@ -1,1 +1,242 @@
+use std::collections::BTreeMap;
 
+use nalgebra::Vector3;
+use rand::prelude::*;
+
+use super::*;
+use crate::geometry::Region;
+use crate::mesh::tests::{area, corners, open_edges};
+use crate::mesh::{EncodedPatch, Welder};
+use crate::paging::Patience;
+use crate::sim::{RELIEF, Simulation};
+use crate::volume::{BrickKey, View};
+use crate::{Config, Mesh, Result, Stamp};
+
+const ROOM: usize = 8 << 20;
+
+struct Boundless;
+
+impl Room for Boundless {
+    fn patience(&self) -> Patience {
+        Patience::Wait
+    }
+
+    fn portion(&self) -> usize {
+        usize::MAX
+    }
+
+    fn reserve(&self, _: usize) -> Result<()> {
+        Ok(())
+    }
+}
+
+pub(crate) fn frames(simulation: &Simulation) -> Vec<PosedFrame> {
+    let crate::frame::SensorKind::Depth(rig) = simulation.calibration().kind else { panic!("no depth camera") };
+    let posed = |index| {
+        let (odom_from_sensor, frame) = simulation.frame(index);
+        let color = Some((frame.color.unwrap().decode_color().unwrap(), rig.depth, Pose::identity()));
+        let view =
+            View { depth: frame.depth.decode_depth().unwrap(), camera: rig.depth, metres_per_unit: 0.001, color };
+        PosedFrame { sensor: "sim".into(), stamp: frame.stamp, odom_from_sensor, observation: Observation::View(view) }
+    };
+    (0..simulation.frames()).map(posed).collect()
+}
+
+pub(crate) struct Bench {
+    pub atlas: Arc<Atlas>,
+    pub writer: MapWriter,
+}
+
+impl Bench {
+    pub fn new(settings: &str) -> Self {
+        let atlas = Arc::new(Atlas::new(crate::paging::tests::pool(), Vec::new(), 0, 1, false));
+        Self { writer: MapWriter::new(&Config::from_toml(settings).unwrap(), Arc::clone(&atlas)), atlas }
+    }
+
+    pub fn fuse(&mut self, frames: &[PosedFrame]) -> Vec<Break> {
+        let fuse = |frame| {
+            let ended = self.writer.follow(frame);
+            self.writer.fuse(frame, &Boundless).map(|()| ended).unwrap()
+        };
+        frames.iter().filter_map(fuse).collect()
+    }
+}
+
+fn mesh_of(settings: &str, frames: &[PosedFrame]) -> Mesh {
+    let mut bench = Bench::new(settings);
+    bench.fuse(frames);
+    bench.atlas.mesh(ROOM).unwrap()
+}
+
+fn room(frames: usize) -> Simulation {
+    Simulation::named("room").unwrap().with_resolution(160).with_frames(frames)
+}
+
+fn moved(frames: &[PosedFrame], by: [f64; 3], seconds: f64) -> Vec<PosedFrame> {
+    let shift = |frame: &PosedFrame| PosedFrame {
+        odom_from_sensor: Pose::at(by.into()) * frame.odom_from_sensor,
+        stamp: Stamp::from_nanos(frame.stamp.nanos() + (seconds * 1e9) as i64),
+        ..frame.clone()
+    };
+    frames.iter().map(shift).collect()
+}
+
+#[test]
+fn a_room_at_2_cm_is_within_1_cm_and_its_patches_take_under_6_bytes_a_triangle() {
+    let (simulation, mut bench) = (room(40).with_resolution(320), Bench::new("volume.voxel = 0.02"));
+    bench.fuse(&frames(&simulation));
+    let mesh = bench.atlas.mesh(ROOM).unwrap();
+    let squares: f64 = mesh.vertices.iter().map(|&vertex| simulation.scene().distance(vertex).powi(2)).sum();
+    let rmse = (squares / mesh.vertices.len() as f64).sqrt();
+    bench.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+    let size = bench.atlas.size().mesh;
+    println!("RMSE {rmse} m over {} m2; {} bytes a triangle", area(&mesh), size.bytes as f64 / size.triangles as f64);
+    assert!(rmse < 0.01 && area(&mesh) > 40.0 && size.bytes < 6 * size.triangles);
+}
+
+#[test]
+fn relief_of_1_cm_keeps_70_percent_of_its_height_at_5_mm() {
+    let mesh = mesh_of("volume.voxel = 0.005", &frames(&Simulation::named("relief").unwrap().with_frames(12)));
+    let height_at = |x: f64| {
+        let near = mesh
+            .vertices
+            .iter()
+            .filter(|at| (at[0] - x).abs() < RELIEF.width / 4.0 && at[2].abs() < RELIEF.half_length / 2.0);
+        near.clone().map(|at| at[1]).sum::<f64>() / near.count() as f64
+    };
+    let kept = RELIEF.centres.map(|x| (height_at(x) - height_at(x + 2.0 * RELIEF.width)) / RELIEF.height);
+    println!("{kept:?}");
+    assert!(kept.iter().all(|kept| (0.7..1.2).contains(kept)));
+}
+
+#[test]
+fn an_object_seen_from_all_sides_is_closed_across_levels_and_submaps() {
+    let mut bench = Bench::new("volume.voxel = 0.01");
+    bench.fuse(&frames(&Simulation::named("object").unwrap().with_frames(100)));
+    let submaps = bench.atlas.submaps();
+    let levels = |level| {
+        submaps.iter().any(|it| it.voxels.read().unwrap().entries().iter().any(|entry| entry.key.level == level))
+    };
+    assert!(submaps.len() > 2 && levels(0) && levels(1));
+    let mesh = bench.atlas.mesh(0).unwrap();
+    assert!((0.9..1.3).contains(&area(&mesh)), "{}", area(&mesh));
+    assert_eq!(open_edges(&mesh), 0);
+}
+
+#[test]
+fn many_submaps_give_one_sheet_and_utm_coordinates_the_same_one() {
+    let frames = frames(&room(30));
+    let whole = mesh_of("volume.voxel = 0.04\nsubmap.travel = 100", &frames);
+    let pieced = mesh_of("volume.voxel = 0.04\nsubmap.frames = 4", &frames);
+    assert!((area(&pieced) / area(&whole) - 1.0).abs() < 0.03, "{} {}", area(&pieced), area(&whole));
+
+    let far = [499_712.0, -5_400_064.0 - 5.12, 10.24].map(|at: f64| (at / 10.24).round() * 10.24);
+    let mut remote = mesh_of("volume.voxel = 0.04\nsubmap.frames = 4", &moved(&frames, far, 0.0));
+    remote.vertices.iter_mut().for_each(|vertex| *vertex = (Vector3::from(*vertex) - Vector3::from(far)).into());
+    let moment = |mesh: &Mesh| corners(mesh).map(|[a, b, c]| (b - a).cross(&(c - a)).norm() * a).sum::<Vector3<f64>>();
+    assert!((area(&remote) / area(&pieced) - 1.0).abs() < 1e-3 && (moment(&remote) - moment(&pieced)).norm() < 0.1);
+}
+
+#[test]
+fn submaps_end_for_each_reason_and_a_teleport_harms_no_surface() {
+    let frames = frames(&room(200))[..12].to_vec();
+    let mut bench = Bench::new("volume.voxel = 0.04\nsubmap.frames = 8");
+    assert_eq!(bench.fuse(&frames), [Break::Full]);
+    let before = bench.atlas.mesh(ROOM).unwrap();
+    let last = frames[11].stamp.since(frames[0].stamp);
+    assert_eq!(bench.fuse(&moved(&frames[..6], [0.9, 0.9, 0.0], last + 0.03)), [Break::PoseJump]);
+    let after = bench.atlas.mesh(ROOM).unwrap();
+    let cell = |vertex: &[f64; 3]| vertex.map(|at| (at / 0.04).floor() as i32);
+    let cells: std::collections::HashSet<_> = after.vertices.iter().map(cell).collect();
+    let kept = before.vertices.iter().filter(|vertex| cells.contains(&cell(vertex))).count();
+    assert!(kept * 100 > before.vertices.len() * 93, "{kept} of {}", before.vertices.len());
+    assert_eq!(bench.fuse(&frames[..1]), [Break::ClockJump]);
+    assert_eq!(Bench::new("volume.voxel = 0.1\nsubmap.travel = 0.01").fuse(&frames[..2]), [Break::Full]);
+}
+
+#[test]
+fn regions_that_tile_space_give_each_triangle_once() {
+    let mut bench = Bench::new("volume.voxel = 0.02");
+    bench.fuse(&frames(&room(8)));
+    let half = |low, high| {
+        let (mut mesh, region) = (Mesh::default(), Region::new([low, -9.0, -9.0], [high, 9.0, 9.0]).ok());
+        let mut take = |piece| {
+            mesh.append(piece);
+            Ok(())
+        };
+        bench.atlas.surface(Selection { region, frame: None }, ROOM, &mut take).unwrap();
+        assert!(mesh.vertices.iter().all(|vertex| vertex[0] > low - 0.08 && vertex[0] < high + 0.08));
+        mesh.triangles.len()
+    };
+    let (left, right) = (half(-9.0, 0.3123), half(0.3123, 9.0));
+    assert!(left > 0 && right > 0);
+    assert_eq!(left + right, bench.atlas.mesh(ROOM).unwrap().triangles.len());
+}
+
+type Patches = BTreeMap<SubmapId, BTreeMap<BrickKey, EncodedPatch>>;
+
+/// Takes up to `limit` changes, and says how many there were.
+pub(crate) fn follow(atlas: &Atlas, cursor: &mut Cursor, held: &mut Patches, limit: usize) -> usize {
+    let mut count = 0;
+    while count < limit && !atlas.is_current(cursor) {
+        let take = |change: Change| {
+            match change {
+                Change::Placed(place) => assert!(held.insert(place.id, BTreeMap::new()).is_none()),
+                Change::Patch(place, _, key, patch) if patch.0.is_empty() => {
+                    drop(held.get_mut(&place.id).unwrap().remove(&key))
+                }
+                Change::Patch(place, _, key, patch) => {
+                    drop(held.get_mut(&place.id).unwrap().insert(key, patch.clone()))
+                }
+                Change::Forgotten(id) => drop(held.remove(&id)),
+            }
+            count += 1;
+            count >= limit
+        };
+        atlas.changes(cursor, |_, _| true, take).unwrap();
+    }
+    count
+}
+
+pub(crate) fn all_patches(atlas: &Atlas) -> Patches {
+    let mut held = Patches::new();
+    follow(atlas, &mut atlas.first_cursor(), &mut held, usize::MAX);
+    held
+}
+
+#[test]
+fn subscribers_of_any_pace_end_with_the_patches_of_meshing_once() {
+    let (settings, frames, random) =
+        ("volume.voxel = 0.05\nsubmap.frames = 7", frames(&room(30)), &mut SmallRng::seed_from_u64(4));
+    let (mut live, mut once) = (Bench::new(settings), Bench::new(settings));
+    let mut subscribers = [1, 30, 300, usize::MAX].map(|pace| (pace, live.atlas.first_cursor(), Patches::new()));
+    for (index, frame) in frames.chunks(1).enumerate() {
+        live.fuse(frame);
+        live.atlas.update_mesh(true, random.random_range(0..ROOM), &|| ()).unwrap();
+        if index == 20 {
+            live.atlas.forget_oldest().unwrap();
+        }
+        for (pace, cursor, held) in &mut subscribers {
+            assert!(live.atlas.knows(cursor));
+            follow(&live.atlas, cursor, held, random.random_range(0..=*pace));
+        }
+    }
+    once.fuse(&frames);
+    once.atlas.forget_oldest().unwrap();
+    once.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+    let (expected, mut size, mut welder) = (all_patches(&once.atlas), MeshSize::default(), Welder::default());
+    for (key, patch) in expected.values().flatten() {
+        size.count(patch, 1);
+        welder.add(*key, &crate::mesh::Patch::decode(&patch.0).unwrap(), |at| at);
+    }
+    assert_eq!(
+        (expected.len(), live.atlas.size().mesh, welder.piece.triangles.len() as u64),
+        (4, size, size.triangles)
+    );
+    for (pace, mut cursor, mut held) in subscribers {
+        follow(&live.atlas, &mut cursor, &mut held, usize::MAX);
+        assert!(held == expected, "{pace}");
+        live.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+        assert_eq!(follow(&live.atlas, &mut cursor, &mut held, usize::MAX), 0);
+    }
+}

@@ -10,7 +10,7 @@ mod march;
 mod patch;
 mod samples;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod tile;
 mod triangle_mesh;
 

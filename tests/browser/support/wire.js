@@ -6,8 +6,6 @@ import protobuf from "protobufjs";
 const root = new protobuf.Root();
 root.resolvePath = (_, path) => join(import.meta.dirname, "../../../proto", path);
 root.loadSync("voxeld/v1/mapping.proto");
-const Submap = root.lookupType("Submap");
-if (!Submap.fields.frame) Submap.add(new protobuf.Field("frame", 5, "uint64"));
 
 export const encode = (type, message) => root.lookupType(type).encode(message).finish();
 export const decode = (type, bytes) => root.lookupType(type).decode(bytes);
