@@ -86,3 +86,16 @@ async fn after_a_reset_the_same_frames_make_the_same_map_again() {
     daemon.fuse(sweep(0..5)).await;
     assert_eq!((daemon.export().await, daemon.settled().await.submaps), (first, 1));
 }
+
+#[tokio::test]
+async fn after_a_reset_no_delta_bears_a_stamp_of_the_old_map() {
+    let daemon = Daemon::start("").await;
+    daemon.fuse(sweep(0..2)).await;
+    let mut subscriber = daemon.subscribe().await;
+    subscriber.catch_up().await;
+    daemon.client("reset").succeeds().await;
+    for mut subscriber in [subscriber, daemon.subscribe().await] {
+        let delta = subscriber.advance().await.unwrap();
+        assert_eq!((delta.reset, delta.stamp_ns), (true, None));
+    }
+}
