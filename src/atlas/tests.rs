@@ -111,7 +111,7 @@ fn relief_of_1_cm_keeps_70_percent_of_its_height_at_5_mm() {
 
 #[test]
 fn an_object_seen_from_all_sides_is_closed_across_levels_and_submaps() {
-    let mut bench = Bench::new("volume.voxel = 0.01");
+    let mut bench = Bench::new("volume.voxel = 0.02");
     bench.fuse(&frames(&Simulation::named("object").unwrap().with_frames(100)));
     let submaps = bench.atlas.submaps();
     let levels = |level| {

@@ -93,6 +93,7 @@ enum Command {
 
 /// The whole of the `voxeld` command. It is public only for the binary's sake, and promises nothing.
 pub fn main() -> ExitCode {
+    crate::store::share_one_heap();
     let Cli { command, log_format } = Cli::parse();
     let log = tracing_subscriber::fmt().with_writer(|| progress::AboveBar).with_target(false);
     match log_format {

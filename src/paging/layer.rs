@@ -209,6 +209,11 @@ impl<T: Content> Layer<T> {
         }
     }
 
+    /// Whether a snapshot holds any of its pages. If this layer were read in anew, an edit could delete that page.
+    pub(super) fn is_shared(&self) -> bool {
+        self.entries.iter().flat_map(|entry| &entry.pages).any(|page| Arc::strong_count(page) > 1)
+    }
+
     pub fn clear(&mut self) {
         self.entries.drain(..).flat_map(|entry| entry.pages).for_each(|page| page.retire());
         self.places.clear();

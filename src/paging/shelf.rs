@@ -169,7 +169,7 @@ impl<T: Content> AnyShelf for Shelf<T> {
         let Some(mut held) = self.layer.try_lock() else { return };
         let mut facts = self.facts.lock();
         let idle = facts.edits == facts.saved_edits && facts.used < used_before;
-        let layer = held.take_if(|layer| idle && Arc::strong_count(layer) == 1);
+        let layer = held.take_if(|layer| idle && Arc::strong_count(layer) == 1 && !layer.is_shared());
         facts.loaded = held.is_some();
         drop((facts, held, layer));
     }

@@ -13,7 +13,7 @@ use rayon::ThreadPool;
 use rayon::prelude::*;
 
 use super::save::Save;
-use super::{Budget, CalibrationRecord, Contents, Store};
+use super::{Budget, CalibrationRecord, Contents, Store, allocator};
 use crate::atlas::{Atlas, Room};
 use crate::config::{StoreSettings, WhenFull};
 use crate::paging::{AnyPage, AnyShelf, Patience, Standing};
@@ -68,6 +68,7 @@ struct Health {
 
 struct Turn {
     last_attempt: Instant,
+    last_weighed: Instant,
     /// The pool's clock at the last step.
     last_step: (Instant, u64),
     /// The first submap and the next serial number at the last save.
@@ -105,7 +106,7 @@ impl Keeper {
             atlas: Arc::new(Atlas::new(pool, submaps, next_serial, run, settings.same_frame)),
             budget: Budget::of(config),
             whole_process: config.memory.whole_process,
-            turn: Mutex::new(Turn { last_attempt: now, last_step: (now, 0), saved_roll, closed: false }),
+            turn: Mutex::new(Turn { last_attempt: now, last_weighed: now, last_step: (now, 0), saved_roll, closed: false }),
             health: Mutex::new(Health { failure: None, full: false, saved_up_to: now, saves: 0 }),
             unsaved_calibrations: Mutex::default(),
             wanted: 0.into(),
@@ -166,7 +167,7 @@ impl Keeper {
             return;
         }
         self.follow_time(turn);
-        self.follow_memory();
+        self.follow_memory(turn);
         if let Err(error) = self.ask_back() {
             self.health.lock().failure = Some(error.to_string());
         }
@@ -258,13 +259,20 @@ impl Keeper {
     }
 
     /// The shares in the budget are estimates. What the system says of the process corrects them.
-    fn follow_memory(&self) {
-        let Some(memory) = self.whole_process.then(memory_stats::memory_stats).flatten() else { return };
-        let (limit, pages, squeeze) = (self.budget.limit, self.budget.pages(), self.squeeze.load(Relaxed));
-        // Freed memory goes back to the system with a delay, so each step makes up only a part.
-        let squeeze = match memory.physical_mem.checked_sub(limit) {
-            Some(over) => (squeeze + over / 4).min(pages * 3 / 4),
-            None => squeeze.saturating_sub((limit - memory.physical_mem).saturating_sub(limit / 10) / 16),
+    fn follow_memory(&self, turn: &mut Turn) {
+        if !self.whole_process || turn.last_weighed.elapsed() < Duration::from_millis(100) {
+            return;
+        }
+        turn.last_weighed = Instant::now();
+        let (limit, resident) = (self.budget.limit, || memory_stats::memory_stats().map_or(0, |it| it.physical_mem));
+        if resident() > limit {
+            allocator::give_back();
+        }
+        let (resident, squeeze) = (resident(), self.squeeze.load(Relaxed));
+        // Swapping takes a while to show, so each step makes up only a part.
+        let squeeze = match resident.checked_sub(limit) {
+            Some(over) => (squeeze + over / 4).min(self.budget.pages() / 2),
+            None => squeeze.saturating_sub((limit - resident) / 8),
         };
         self.squeeze.store(squeeze, Relaxed);
     }

@@ -3,6 +3,7 @@
 //! A save is one transaction, so a crash leaves the last one whole. Every record has a checksum and says what it is,
 //! so damage is named, and what is intact can be found with no index. A folder has one writer or any number of readers.
 
+mod allocator;
 mod budget;
 mod database;
 mod disk;
@@ -23,6 +24,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use redb::{ReadTransaction, ReadableTable, TableDefinition};
 
+pub(crate) use self::allocator::share_one_heap;
 pub(crate) use self::budget::Budget;
 pub(crate) use self::database::scratch_folder;
 use self::database::{Database, Trouble};

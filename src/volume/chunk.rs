@@ -6,42 +6,49 @@ use super::brick::VOXELS;
 use super::{Brick, Rgb, Voxel};
 use crate::paging::{Content, Kind, columns, slots};
 
-#[derive(Clone, PartialEq)]
+/// Its bricks lie in one block of memory. Single ones would leave holes, when they go, that nothing else fits.
+#[derive(Clone, Default, PartialEq)]
 pub(crate) struct Chunk {
     /// One bit for each slot that holds a brick.
     present: u64,
-    bricks: [Option<Box<Brick>>; 64],
-}
-
-impl Default for Chunk {
-    fn default() -> Self {
-        Self { present: 0, bricks: [const { None }; 64] }
-    }
+    /// In the order of their slots.
+    bricks: Vec<Brick>,
 }
 
 impl Chunk {
     #[inline]
-    pub fn brick(&self, slot: usize) -> Option<&Brick> {
-        self.bricks[slot].as_deref()
+    fn rank(&self, slot: usize) -> usize {
+        (self.present & ((1 << slot) - 1)).count_ones() as usize
     }
 
-    /// The brick in a slot, made if need be.
+    #[inline]
+    pub fn brick(&self, slot: usize) -> Option<&Brick> {
+        (self.present >> slot & 1 == 1).then(|| &self.bricks[self.rank(slot)])
+    }
+
+    /// Adds the bricks of `mask` that it lacks, unobserved.
+    pub(super) fn grow(&mut self, mask: u64) {
+        if mask & !self.present != 0 {
+            let mut bricks = Vec::with_capacity((self.present | mask).count_ones() as usize);
+            for slot in slots(self.present | mask) {
+                bricks.extend_from_slice(std::slice::from_ref(self.brick(slot).unwrap_or(&Brick::UNSEEN)));
+            }
+            *self = Self { present: self.present | mask, bricks };
+        }
+    }
+
+    /// A brick that it has [grown](Self::grow).
     #[inline]
     pub(super) fn edit(&mut self, slot: usize) -> &mut Brick {
-        self.present |= 1 << slot;
-        self.bricks[slot].get_or_insert_with(|| Box::new(bytemuck::Zeroable::zeroed()))
+        debug_assert!(self.present >> slot & 1 == 1);
+        let rank = self.rank(slot);
+        &mut self.bricks[rank]
     }
 
     /// Adds `other`, both counting by their weights. Where they differ by more than `tolerance`, this one stays.
     pub fn merge(&mut self, other: &Self, tolerance: i32) {
-        for (own, other) in self.bricks.iter_mut().zip(&other.bricks) {
-            match (own, other) {
-                (Some(own), Some(other)) => blend(own, other, tolerance),
-                (own @ None, other) => own.clone_from(other),
-                (_, None) => {}
-            }
-        }
-        self.present |= other.present;
+        self.grow(other.present);
+        slots(other.present).zip(&other.bricks).for_each(|(slot, other)| blend(self.edit(slot), other, tolerance));
     }
 }
 
@@ -62,13 +69,13 @@ impl Content for Chunk {
     const KIND: Kind = Kind::Voxels;
 
     fn bytes(&self) -> usize {
-        size_of::<Self>() + self.present.count_ones() as usize * size_of::<Brick>()
+        size_of::<Self>() + self.bricks.len() * size_of::<Brick>()
     }
 
     fn pack(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(self.bytes() / 2);
         out.extend(self.present.to_le_bytes());
-        for brick in self.bricks.iter().flatten() {
+        for brick in &self.bricks {
             let voxel = |word: i32| bytemuck::cast::<_, Voxel>(word);
             let parts: [fn(i32) -> i32; 2] = [|word| word >> 16, |word| word & Voxel::MAX_WEIGHT];
             pack_field(&mut out, bytemuck::cast_ref(&brick.voxels), |word| voxel(word).weight() > 0, parts);
@@ -82,8 +89,8 @@ impl Content for Chunk {
 
     fn unpack(packed: &Bytes) -> Option<Self> {
         let (mut chunk, input) = (Self::default(), &mut &packed[..]);
-        for slot in slots(u64::from_le_bytes(columns::take(input)?)) {
-            let Brick { voxels, colors } = chunk.edit(slot);
+        chunk.grow(u64::from_le_bytes(columns::take(input)?));
+        for Brick { voxels, colors } in &mut chunk.bricks {
             unpack_field(input, bytemuck::cast_mut(voxels), |[distance, weight]| distance << 16 | weight)?;
             unpack_field(input, bytemuck::cast_mut(colors), |[green, red, blue]| {
                 Rgb::SEEN | green.wrapping_add(blue) << 16 | green << 8 | green.wrapping_add(red)
@@ -154,7 +161,8 @@ mod tests {
 
     fn random_chunk(random: &mut SmallRng) -> Chunk {
         let mut chunk = Chunk::default();
-        for slot in slots(random.random::<u64>() & random.random::<u64>()) {
+        chunk.grow(random.random::<u64>() & random.random::<u64>());
+        for slot in slots(chunk.present) {
             let (brick, share) = (chunk.edit(slot), [0.0, 0.3, 1.0][slot % 3]);
             for (voxel, color) in brick.voxels.iter_mut().zip(&mut brick.colors) {
                 if random.random_bool(share) {
@@ -187,6 +195,7 @@ mod tests {
     fn merging_takes_the_weighted_mean_unless_the_two_disagree() {
         let chunk = |distance, weight, grey| {
             let mut chunk = Chunk::default();
+            chunk.grow(1 << 5);
             (chunk.edit(5).voxels[9], chunk.edit(5).colors[9]) = (Voxel::new(distance, weight), Rgb::new([grey; 3]));
             chunk
         };

@@ -50,6 +50,7 @@ impl Volume {
         let (band, (chunk, slot)) = (settings.band * voxel, key.in_chunk());
         let turn = self.turns(self.extent().revision + 1, [(chunk, 1 << slot)]).remove(0);
         turn.edit(crate::paging::Patience::Wait, |chunk| {
+            chunk.grow(1 << slot);
             let brick = chunk.edit(slot);
             for index in 0..brick::VOXELS {
                 let local = [index % SIDE, index / SIDE % SIDE, index / (SIDE * SIDE)];

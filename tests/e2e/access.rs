@@ -37,6 +37,7 @@ const RIGHTS: &[(&str, Right)] = &[
     ("/voxeld.v1.Mapping/Pause", Writer),
     ("/voxeld.v1.Mapping/Resume", Writer),
     ("/voxeld.v1.Mapping/Reset", Writer),
+    ("/voxeld.v1.Mapping/Save", Writer),
 ];
 
 #[derive(Debug)]

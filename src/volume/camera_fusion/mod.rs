@@ -97,6 +97,7 @@ impl CameraFusion {
     pub fn update(&self, volume: &mut Volume, bricks: &[(ChunkKey, u64)], patience: Patience) {
         let updater = Updater {
             settings: self.volume,
+            noise: self.settings.noise,
             camera_from_volume: self.volume_from_camera.inverse().to_matrix(),
             projector: Projector::new(&self.rays.camera, self.rays.stride),
         };
@@ -104,8 +105,9 @@ impl CameraFusion {
         turns.into_par_iter().with_max_len(8).for_each_init(
             || Scratch::new(&self.pixels),
             |scratch, turn| {
-                let (key, mut slots) = (turn.key, slots(turn.mask).peekable());
+                let (key, mask, mut slots) = (turn.key, turn.mask, slots(turn.mask).peekable());
                 turn.edit(patience, |chunk| {
+                    chunk.grow(mask);
                     while let Some(slot) = slots.next() {
                         let next = slots.peek().and_then(|&next| chunk.brick(next)).map(std::ptr::from_ref);
                         let brick = chunk.edit(slot);

@@ -60,7 +60,7 @@ fn plain_reading((view, pose): &(View, Pose), point: [f64; 3], level: u8) -> Opt
     let depth = f64::from(inside.then(|| view.depth.unit((v * f64::from(view.depth.width) + u) as usize))??) * 0.001;
     let distance = (depth - point[2]) / (SETTINGS.band * SETTINGS.voxel * f64::from(1 << level));
     let noise = Config::default().depth.noise * depth * depth / SETTINGS.voxel;
-    (distance > -1.0 && depth <= 5.0)
+    (distance > -0.5 && depth <= 5.0)
         .then(|| (distance.min(1.0), (f64::from(FULL_WEIGHT) / (1.0 + noise * noise)).floor()))
 }
 

@@ -15,8 +15,13 @@ pub(super) const COLOR_BAND: f32 = 2.0;
 /// A reading of full weight moves a colour at least this far. Eight bits would stall on smaller steps.
 pub(super) const COLOR_STEP: f32 = 0.125;
 
+/// Real poses leave frames about this many metres apart, however good the sensor.
+const MISALIGNMENT: f64 = 0.01;
+
 pub(super) struct Updater {
     pub settings: VolumeSettings,
+    /// The standard deviation of a reading at 1 m.
+    pub noise: f64,
     pub camera_from_volume: Matrix4<f64>,
     pub projector: Projector,
 }
@@ -62,7 +67,7 @@ impl Updater {
             readings.bitcast::<f32x8<S>>().store_array(&mut scratch.weights[row]);
             colors.store_array(&mut scratch.colors[row]);
         }
-        let (seen_rows, colored_rows) = self.measure(simd, voxel, scratch);
+        let (seen_rows, colored_rows) = self.measure(simd, voxel, self.behind(voxel, scratch.distances[ROWS / 2][0]), scratch);
         let voxels: &mut Rows<i32> = bytemuck::cast_mut(&mut brick.voxels);
         for row in slots(seen_rows) {
             let weight = f32x8::load_array_ref(simd, &scratch.weights[row]);
@@ -102,16 +107,24 @@ impl Updater {
         }
     }
 
+    /// The share of the band that is filled behind a reading. A deep one averages errors out without bias, but draws a
+    /// silhouette out into a flap. So it is whole only where errors reach a voxel.
+    #[inline(always)]
+    fn behind(&self, voxel: f64, depth: f32) -> f32 {
+        let error = MISALIGNMENT.max(self.noise * f64::from(depth).powi(2));
+        (error / voxel).max((2.0 / self.settings.band).max(0.5)).min(1.0) as f32
+    }
+
     /// Turns readings into distances and weights. Returns the rows that get any, and those that get colour.
     #[inline(always)]
-    fn measure<S: Simd>(&self, simd: S, voxel: f64, scratch: &mut Scratch) -> (u64, u64) {
+    fn measure<S: Simd>(&self, simd: S, voxel: f64, behind: f32, scratch: &mut Scratch) -> (u64, u64) {
         let per_band = (1.0 / (self.settings.band * voxel)) as f32;
         let color_band = (COLOR_BAND / self.settings.band as f32).min(1.0);
         let (mut seen_rows, mut colored_rows) = (0, 0);
         for row in (0..ROWS).rev() {
             let readings: i32x8<S> = f32x8::load_array_ref(simd, &scratch.weights[row]).bitcast();
             let distance = (depth_of(readings) - f32x8::load_array_ref(simd, &scratch.distances[row])) * per_band;
-            let seen = distance.simd_gt(-1.0);
+            let seen = distance.simd_gt(-behind);
             let colors =
                 i32x8::load_array_ref(simd, &scratch.colors[row]) & distance.abs().simd_lt(color_band).to_vector();
             distance.min(1.0).store_array(&mut scratch.distances[row]);
