@@ -32,8 +32,8 @@ pub use cli::main as __main;
 pub use config::Config;
 pub use error::{Error, ErrorKind, Result};
 pub use frame::{
-    Calibration, Cloud, CloudLayout, DepthFrame, FieldType, Image, LaserScan, Measurement, PixelFormat, Stamp,
-    StampedPose, StereoFrame,
+    Calibration, CameraCalibration, Cloud, CloudLayout, DepthFrame, FieldType, Image, ImuCalibration, ImuSample,
+    LaserScan, Measurement, OdometryFrame, PixelFormat, Stamp, StampedPose, StereoFrame,
 };
 pub use geometry::{Camera, Lens, Pose};
 pub use mapper::Mapper;

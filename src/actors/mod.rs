@@ -131,6 +131,8 @@ impl Pipeline {
             Err(error) => return feed.admit(request).drop_for(DropReason::Invalid, error),
             Ok(Measurement::Calibration(calibration)) => Input::Calibration(calibration, feed.origin(request)),
             Ok(Measurement::Pose(pose)) => Input::Pose(pose, feed.origin(request)),
+            // What serves odometry alone is of no use where poses are given.
+            Ok(other) if other.frame().is_none() => return,
             Ok(_) if self.shared.paused.load(Relaxed) => {
                 return feed
                     .admit(request)

@@ -9,8 +9,8 @@ use tokio::task::JoinHandle;
 use tonic::{Code, Streaming};
 
 use super::Summary;
-use super::dial::{ConnectOptions, Rpc, root_cause};
 use super::convert::MESH_FORMATS;
+use super::dial::{ConnectOptions, Rpc, root_cause};
 use super::wire::{self, feed_request, feed_response};
 use crate::atlas::Selection;
 use crate::formats::{SurfaceFormat, write_atomically};

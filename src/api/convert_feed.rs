@@ -1,11 +1,13 @@
 //! Between the messages of a feed and measurements. Each refusal names the field by its path in the message.
 
 use super::convert::{optional, required};
-use super::wire::{self, Encoding, calibration::Kind, feed_request::Item};
-use crate::frame::{CloudContent, DepthRig, Field, RawLayout, SensorKind, StereoRig, check_sensor_name};
+use super::wire::{self, Encoding, calibration::Kind, feed_request::Item, odometry_frame::Frame};
+use crate::frame::{
+    CloudContent, DepthRig, Field, ImuNoise, RawLayout, SensorKind, StereoRig, Unfused, check_sensor_name,
+};
 use crate::{
-    Calibration, Camera, Cloud, CloudLayout, DepthFrame, Error, FieldType, Image, LaserScan, Lens, Measurement,
-    PixelFormat, Pose, Result, Stamp, StampedPose, StereoFrame,
+    Calibration, Camera, CameraCalibration, Cloud, CloudLayout, DepthFrame, Error, FieldType, Image, ImuCalibration,
+    ImuSample, LaserScan, Lens, Measurement, OdometryFrame, PixelFormat, Pose, Result, Stamp, StampedPose, StereoFrame,
 };
 
 const RAW_ENCODINGS: [(Encoding, PixelFormat); 9] = [
@@ -108,22 +110,111 @@ impl From<Calibration> for wire::Calibration {
     }
 }
 
-impl TryFrom<wire::Calibration> for Calibration {
+impl TryFrom<wire::Calibration> for Measurement {
     type Error = Error;
 
     fn try_from(message: wire::Calibration) -> Result<Self> {
+        let body_from_sensor = placed("body_from_sensor", message.body_from_sensor)?;
         let calibration = match message.kind {
+            Some(Kind::Imu(noise)) => {
+                return Ok(imu(message.sensor, noise)?.with_body_from_sensor(body_from_sensor).into());
+            }
+            Some(Kind::Camera(camera)) => {
+                let calibration = CameraCalibration::new(message.sensor, required("camera", Some(camera))?)?;
+                return Ok(calibration.with_body_from_sensor(body_from_sensor).into());
+            }
             Some(Kind::DepthCamera(cameras)) => depth_camera(message.sensor, cameras),
-            Some(Kind::StereoRig(rig)) => Self::stereo(
+            Some(Kind::StereoRig(rig)) => Calibration::stereo(
                 message.sensor,
                 required("stereo_rig.left", rig.left)?,
                 required("stereo_rig.right", rig.right)?,
                 required("stereo_rig.right_from_left", rig.right_from_left)?,
             ),
-            Some(Kind::Lidar(wire::Lidar {})) => Self::lidar(message.sensor),
-            None => Err(Error::input("kind", "is missing", "set depth_camera, stereo_rig or lidar")),
+            Some(Kind::Lidar(wire::Lidar {})) => Calibration::lidar(message.sensor),
+            None => Err(Error::input("kind", "is missing", "set depth_camera, stereo_rig, lidar, imu or camera")),
         };
-        Ok(calibration?.with_body_from_sensor(placed("body_from_sensor", message.body_from_sensor)?))
+        Ok(calibration?.with_body_from_sensor(body_from_sensor).into())
+    }
+}
+
+fn imu(sensor: String, noise: wire::Imu) -> Result<ImuCalibration> {
+    let (usual, or) = (ImuNoise::default(), |given: f64, usual: f64| if given == 0.0 { usual } else { given });
+    ImuCalibration::new(sensor)?
+        .with_gyroscope_noise(
+            or(noise.gyroscope_noise_density, usual.gyroscope),
+            or(noise.gyroscope_random_walk, usual.gyroscope_walk),
+        )?
+        .with_accelerometer_noise(
+            or(noise.accelerometer_noise_density, usual.accelerometer),
+            or(noise.accelerometer_random_walk, usual.accelerometer_walk),
+        )
+}
+
+impl From<ImuCalibration> for wire::Calibration {
+    fn from(ImuCalibration { sensor, body_from_sensor, noise }: ImuCalibration) -> Self {
+        let noise = wire::Imu {
+            gyroscope_noise_density: noise.gyroscope,
+            gyroscope_random_walk: noise.gyroscope_walk,
+            accelerometer_noise_density: noise.accelerometer,
+            accelerometer_random_walk: noise.accelerometer_walk,
+        };
+        Self { sensor, body_from_sensor: Some(body_from_sensor.into()), kind: Some(Kind::Imu(noise)) }
+    }
+}
+
+impl From<CameraCalibration> for wire::Calibration {
+    fn from(CameraCalibration { sensor, body_from_sensor, camera }: CameraCalibration) -> Self {
+        Self { sensor, body_from_sensor: Some(body_from_sensor.into()), kind: Some(Kind::Camera(camera.into())) }
+    }
+}
+
+impl TryFrom<wire::ImuSample> for ImuSample {
+    type Error = Error;
+
+    fn try_from(message: wire::ImuSample) -> Result<Self> {
+        let vector = |field, given: Option<wire::Vector3>| {
+            given.map(|it| [it.x, it.y, it.z]).ok_or_else(|| Error::input(field, "is missing", "set it"))
+        };
+        let turn = vector("angular_velocity", message.angular_velocity)?;
+        let acceleration = vector("acceleration", message.acceleration)?;
+        Self::new(message.sensor, Stamp::from_nanos(message.stamp_ns), turn, acceleration)
+    }
+}
+
+impl TryFrom<wire::OdometryFrame> for OdometryFrame {
+    type Error = Error;
+
+    fn try_from(message: wire::OdometryFrame) -> Result<Self> {
+        Ok(match message.frame {
+            Some(Frame::Image(frame)) => {
+                check_sensor_name(&frame.sensor)?;
+                Self::image(frame.sensor, Stamp::from_nanos(frame.stamp_ns), required("image", frame.image)?)
+            }
+            Some(Frame::Stereo(pair)) => Self::stereo(pair.try_into()?),
+            Some(Frame::Cloud(cloud)) => Self::cloud(cloud.try_into()?),
+            Some(Frame::Scan(scan)) => Self::cloud(scan.try_into()?),
+            None => return Err(Error::input("frame", "is missing", "set image, stereo, cloud or scan")),
+        })
+    }
+}
+
+impl From<OdometryFrame> for wire::OdometryFrame {
+    fn from(frame: OdometryFrame) -> Self {
+        let frame = match frame.0 {
+            Unfused::Image { sensor, stamp, image } => {
+                Frame::Image(wire::CameraFrame { sensor, stamp_ns: stamp.nanos(), image: Some(image.into()) })
+            }
+            Unfused::Stereo(pair) => Frame::Stereo(pair.into()),
+            Unfused::Cloud(cloud) => cloud_message(cloud, Frame::Cloud, Frame::Scan),
+        };
+        Self { frame: Some(frame) }
+    }
+}
+
+impl From<StereoFrame> for wire::StereoFrame {
+    fn from(StereoFrame { sensor, stamp, left, right, right_stamp }: StereoFrame) -> Self {
+        let (left, right, right_stamp_ns) = (Some(left.into()), Some(right.into()), Some(right_stamp.nanos()));
+        Self { sensor, stamp_ns: stamp.nanos(), left, right, right_stamp_ns }
     }
 }
 
@@ -220,39 +311,38 @@ impl TryFrom<wire::LaserScan> for Cloud {
     }
 }
 
-impl From<Cloud> for Item {
-    fn from(Cloud { sensor, stamp, content, deskewed }: Cloud) -> Self {
-        let stamp_ns = stamp.nanos();
-        match content {
-            CloudContent::Packed(CloudLayout { width, height, point_bytes, row_bytes, big_endian, fields }, data) => {
-                let fields = fields.into_iter().map(Into::into).collect();
-                Self::Cloud(wire::Cloud {
-                    sensor,
-                    stamp_ns,
-                    width,
-                    height,
-                    fields,
-                    point_bytes,
-                    row_bytes,
-                    big_endian,
-                    data,
-                    deskewed,
-                })
-            }
-            CloudContent::Scan(scan) => {
-                let LaserScan { first_angle, angle_increment, time_increment, min_range, max_range, ranges } = scan;
-                Self::Scan(wire::LaserScan {
-                    sensor,
-                    stamp_ns,
-                    first_angle,
-                    angle_increment,
-                    time_increment,
-                    min_range,
-                    max_range,
-                    ranges,
-                    deskewed,
-                })
-            }
+fn cloud_message<T>(cloud: Cloud, packed: fn(wire::Cloud) -> T, fan: fn(wire::LaserScan) -> T) -> T {
+    let Cloud { sensor, stamp, content, deskewed } = cloud;
+    let stamp_ns = stamp.nanos();
+    match content {
+        CloudContent::Packed(CloudLayout { width, height, point_bytes, row_bytes, big_endian, fields }, data) => {
+            let fields = fields.into_iter().map(Into::into).collect();
+            packed(wire::Cloud {
+                sensor,
+                stamp_ns,
+                width,
+                height,
+                fields,
+                point_bytes,
+                row_bytes,
+                big_endian,
+                data,
+                deskewed,
+            })
+        }
+        CloudContent::Scan(scan) => {
+            let LaserScan { first_angle, angle_increment, time_increment, min_range, max_range, ranges } = scan;
+            fan(wire::LaserScan {
+                sensor,
+                stamp_ns,
+                first_angle,
+                angle_increment,
+                time_increment,
+                min_range,
+                max_range,
+                ranges,
+                deskewed,
+            })
         }
     }
 }
@@ -268,11 +358,16 @@ impl From<Measurement> for Item {
                 let (depth, color) = (Some(depth.into()), color.map(Into::into));
                 Self::Depth(wire::DepthFrame { sensor, stamp_ns: stamp.nanos(), depth, color })
             }
-            Measurement::Stereo(StereoFrame { sensor, stamp, left, right, right_stamp }) => {
-                let (left, right, right_stamp_ns) = (Some(left.into()), Some(right.into()), Some(right_stamp.nanos()));
-                Self::Stereo(wire::StereoFrame { sensor, stamp_ns: stamp.nanos(), left, right, right_stamp_ns })
+            Measurement::Stereo(pair) => Self::Stereo(pair.into()),
+            Measurement::Cloud(cloud) => cloud_message(cloud, Self::Cloud, Self::Scan),
+            Measurement::ImuCalibration(calibration) => Self::Calibration((*calibration).into()),
+            Measurement::CameraCalibration(calibration) => Self::Calibration((*calibration).into()),
+            Measurement::Imu(ImuSample { sensor, stamp, angular_velocity, acceleration }) => {
+                let [angular_velocity, acceleration] =
+                    [angular_velocity, acceleration].map(|vector| Some(<[f64; 3]>::from(vector).into()));
+                Self::Imu(wire::ImuSample { sensor, stamp_ns: stamp.nanos(), angular_velocity, acceleration })
             }
-            Measurement::Cloud(cloud) => cloud.into(),
+            Measurement::Odometry(frame) => Self::Odometry((*frame).into()),
         }
     }
 }
@@ -286,7 +381,9 @@ mod tests {
     fn received(item: Item) -> Result<Measurement> {
         let bytes = wire::FeedRequest { item: Some(item) }.encode_to_vec();
         Ok(match wire::FeedRequest::decode(&bytes[..]).unwrap().item.unwrap() {
-            Item::Calibration(item) => Calibration::try_from(item)?.into(),
+            Item::Calibration(item) => Measurement::try_from(item)?,
+            Item::Imu(item) => ImuSample::try_from(item)?.into(),
+            Item::Odometry(item) => OdometryFrame::try_from(item)?.into(),
             Item::Pose(item) => StampedPose::try_from(item)?.into(),
             Item::Depth(item) => DepthFrame::try_from(item)?.into(),
             Item::Stereo(item) => StereoFrame::try_from(item)?.into(),
@@ -305,7 +402,14 @@ mod tests {
         let layout = FIELD_TYPES.iter().fold(layout.with_big_endian(true), |all, new| all.with_field("_", 1, new.1));
         let scan = LaserScan::new(-1.0, 0.5, vec![1.0, f32::INFINITY]).with_time_increment(0.01);
         let depth = Calibration::depth_camera("a", camera(3.0)).unwrap().with_depth_scale(0.01).unwrap();
-        let all: [Measurement; 8] = [
+        let imu = ImuCalibration::new("d").unwrap().with_gyroscope_noise(0.1, 0.2).unwrap();
+        let all: [Measurement; 14] = [
+            imu.with_accelerometer_noise(0.3, 0.4).unwrap().with_body_from_sensor(pose).into(),
+            ImuSample::new("d", stamp, [1.0, 2.0, 3.0], [4.0, 5.0, 6.0]).unwrap().into(),
+            CameraCalibration::new("e", camera(3.0)).unwrap().with_body_from_sensor(pose).into(),
+            OdometryFrame::image("e", stamp, image(3)).into(),
+            OdometryFrame::stereo(StereoFrame::new("b", stamp, image(1), image(2))).into(),
+            OdometryFrame::cloud(Cloud::from_scan("c", stamp, scan.clone()).unwrap()).into(),
             depth.with_color(camera(4.0), pose).unwrap().into(),
             Calibration::stereo("b", camera(3.0), camera(4.0), pose).unwrap().into(),
             Calibration::lidar("c").unwrap().with_body_from_sensor(pose).into(),
@@ -332,6 +436,8 @@ mod tests {
             (Item::Cloud(wire::Cloud { sensor: sensor(), fields, ..Default::default() }), "fields.type: "),
             (Item::Cloud(wire::Cloud { sensor: sensor(), width: 1 << 30, ..Default::default() }), "width and height: "),
             (Item::Scan(wire::LaserScan::default()), "sensor: "),
+            (Item::Imu(wire::ImuSample::default()), "angular_velocity: "),
+            (Item::Odometry(wire::OdometryFrame::default()), "frame: "),
         ] {
             let message = received(item).unwrap_err().to_string();
             assert!(message.starts_with(field), "{message}");

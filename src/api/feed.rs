@@ -10,7 +10,7 @@ use tonic::{Code, Status, Streaming};
 use super::hub::{Hub, Phase, stopping};
 use super::wire::{self, feed_request::Item, feed_response};
 use crate::actors::{Feed, Notice, Pace, Receipts};
-use crate::{Calibration, Cloud, DepthFrame, Error, Result, StampedPose, StereoFrame};
+use crate::{Cloud, DepthFrame, Error, ImuSample, Measurement, OdometryFrame, Result, StampedPose, StereoFrame};
 
 /// Reads the requests in a task of their own, so that a sender need not read the responses.
 pub(super) fn serve(
@@ -38,10 +38,16 @@ async fn read(hub: &Hub, feed: &mut Arc<Feed>, mut requests: Streaming<wire::Fee
         let checked = match message.item {
             Some(Item::Options(options)) => set_options(feed, options, request).map(|()| None),
             Some(Item::Calibration(item)) => {
-                Calibration::try_from(item).map(|it| Some(Ok(it.into()))).map_err(|e| e.within("calibration"))
+                Measurement::try_from(item).map(|it| Some(Ok(it))).map_err(|e| e.within("calibration"))
             }
             Some(Item::Pose(item)) => {
                 StampedPose::try_from(item).map(|it| Some(Ok(it.into()))).map_err(|e| e.within("pose"))
+            }
+            Some(Item::Imu(item)) => {
+                ImuSample::try_from(item).map(|it| Some(Ok(it.into()))).map_err(|e| e.within("imu"))
+            }
+            Some(Item::Odometry(item)) => {
+                OdometryFrame::try_from(item).map(|it| Some(Ok(it.into()))).map_err(|e| e.within("odometry"))
             }
             // A faulty frame goes on to be counted.
             Some(Item::Depth(item)) => Ok(Some(DepthFrame::try_from(item).map(Into::into))),

@@ -101,7 +101,7 @@ impl Source {
             ));
         }
         let poses = self.poses.clone().filter(|poses| poses != Path::new("recorded"));
-        Ok(OpenOptions { poses, calibration: self.calibration.clone(), sensor: self.sensor })
+        Ok(OpenOptions { poses, calibration: self.calibration.clone(), sensor: self.sensor, ..OpenOptions::default() })
     }
 
     /// Opens a recording that is to be fused, and logs what is wrong with it.

@@ -6,6 +6,7 @@
 mod keys;
 mod layers;
 mod resolve;
+mod sensors;
 #[cfg(test)]
 mod tests;
 mod units;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use crate::Result;
 use crate::text::read_text;
 use layers::Layers;
+pub(crate) use sensors::SensorSet;
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
 

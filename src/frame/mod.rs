@@ -8,9 +8,11 @@ mod cloud;
 mod decode;
 mod depth;
 mod image;
+mod imu;
 mod stamp;
 mod stereo;
 mod sweep;
+mod unfused;
 
 pub(crate) use body::{BodyBox, BodyMask};
 pub use calibration::Calibration;
@@ -20,9 +22,13 @@ pub(crate) use cloud::{CloudContent, Field, OFFSET_TIME, Points, check_count};
 pub(crate) use decode::{ColorImage, DepthImage, DepthPixels};
 pub(crate) use image::RawLayout;
 pub use image::{Image, PixelFormat};
+pub(crate) use imu::ImuNoise;
+pub use imu::{ImuCalibration, ImuSample};
 pub use stamp::Stamp;
 pub use stereo::StereoFrame;
 pub(crate) use sweep::{DroppedPoints, Sweep, SweepMotion};
+pub(crate) use unfused::Unfused;
+pub use unfused::{CameraCalibration, OdometryFrame};
 
 use crate::{Error, Pose};
 
@@ -88,6 +94,14 @@ pub enum Measurement {
     Stereo(StereoFrame),
     /// Fused once the poses of its whole sweep are known.
     Cloud(Cloud),
+    /// Must come before the IMU's first sample. A later one replaces it.
+    ImuCalibration(Box<ImuCalibration>),
+    /// Must come before the camera's first image. A later one replaces it.
+    CameraCalibration(Box<CameraCalibration>),
+    /// Used where poses are estimated, and else ignored.
+    Imu(ImuSample),
+    /// Likewise.
+    Odometry(Box<OdometryFrame>),
 }
 
 /// What every kind of frame has.
@@ -103,12 +117,21 @@ impl Measurement {
     /// `None` unless this is a frame: something that is fused, and counted.
     pub(crate) fn frame(&self) -> Option<FrameInfo<'_>> {
         let (sensor, stamp, bytes) = match self {
-            Self::Calibration(_) | Self::Pose(_) => return None,
             Self::Depth(frame) => (&frame.sensor, frame.stamp, frame.bytes()),
             Self::Stereo(frame) => (&frame.sensor, frame.stamp, frame.bytes()),
             Self::Cloud(cloud) => (&cloud.sensor, cloud.stamp, cloud.bytes()),
+            _ => return None,
         };
         Some(FrameInfo { sensor, stamp, bytes })
+    }
+
+    /// When a sensor took it, if one did.
+    pub(crate) fn stamp(&self) -> Option<Stamp> {
+        match self {
+            Self::Imu(sample) => Some(sample.stamp),
+            Self::Odometry(frame) => Some(frame.stamp()),
+            _ => self.frame().map(|frame| frame.stamp),
+        }
     }
 }
 
@@ -139,6 +162,30 @@ impl From<StereoFrame> for Measurement {
 impl From<Cloud> for Measurement {
     fn from(cloud: Cloud) -> Self {
         Self::Cloud(cloud)
+    }
+}
+
+impl From<ImuCalibration> for Measurement {
+    fn from(calibration: ImuCalibration) -> Self {
+        Self::ImuCalibration(Box::new(calibration))
+    }
+}
+
+impl From<CameraCalibration> for Measurement {
+    fn from(calibration: CameraCalibration) -> Self {
+        Self::CameraCalibration(Box::new(calibration))
+    }
+}
+
+impl From<ImuSample> for Measurement {
+    fn from(sample: ImuSample) -> Self {
+        Self::Imu(sample)
+    }
+}
+
+impl From<OdometryFrame> for Measurement {
+    fn from(frame: OdometryFrame) -> Self {
+        Self::Odometry(Box::new(frame))
     }
 }
 

@@ -13,7 +13,7 @@ use crate::formats::calibration::CalibrationFile;
 use crate::formats::cloud::CloudFormat;
 use crate::formats::table::{Table, in_time_order, parse_stamp, quoted};
 use crate::text::read_text;
-use crate::{Error, Pose, Result, Stamp};
+use crate::{Error, ImuCalibration, ImuSample, Pose, Result, Stamp};
 
 const KIND: &str = "KITTI raw";
 const LASER: &str = "velodyne_points";
@@ -135,6 +135,26 @@ fn poses(folder: &Folder, unplaced: Option<Error>, warnings: &mut Vec<String>) -
         poses.push(beyond(end, before));
     }
     Ok(PoseSource::Read(poses))
+}
+
+/// The OXTS unit's own accelerations and rates of turn, which are no part of the solution that gives its poses.
+pub(super) fn imu(folder: &Folder, warnings: &mut Vec<String>) -> Result<Option<(ImuCalibration, Vec<ImuSample>)>> {
+    if !folder.has_all(&["oxts"]) {
+        return Ok(None);
+    }
+    // At 10 Hz, what happens between the samples outweighs the unit's noise.
+    let calibration =
+        ImuCalibration::new("imu")?.with_gyroscope_noise(3e-3, 1e-5)?.with_accelerometer_noise(0.1, 1e-3)?;
+    let read = |(stamp, name): Entry| {
+        let path = folder.path.join(name);
+        let numbers = Table::read(&path)?.rows().first().map(|row| row.numbers()).transpose()?.unwrap_or_default();
+        let Some(&[ax, ay, az, _, _, _, wx, wy, wz]) = numbers.get(11..20) else {
+            return Err(Error::input(path.display(), "has no accelerations and rates of turn", "copy it again"));
+        };
+        ImuSample::new(&calibration.sensor, stamp, [wx, wy, wz], [ax, ay, az]).map_err(|e| e.within(path.display()))
+    };
+    let samples = entries(folder, "oxts", warnings)?.into_iter().map(read).collect::<Result<_>>()?;
+    Ok(Some((calibration, samples)))
 }
 
 /// Latitude and longitude in degrees, altitude in metres, and roll, pitch and yaw in radians.

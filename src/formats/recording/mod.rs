@@ -4,6 +4,7 @@
 //! the poses and the first images, for their size. The other files are read when their turn comes, and a frame that
 //! cannot be read costs only itself.
 
+mod aids;
 mod clouds;
 mod euroc;
 mod files;
@@ -25,6 +26,7 @@ mod write;
 
 use std::path::{Path, PathBuf};
 
+use aids::Aids;
 pub(super) use files::{Files, FrameFiles};
 use folder::Folder;
 pub(crate) use folder::read_image;
@@ -32,6 +34,7 @@ pub(crate) use write::write_recording;
 
 use super::calibration::{CalibrationFile, Described};
 use super::poses::{PoseFile, read_matrix_pose};
+use crate::config::SensorSet;
 use crate::frame::{Modality, Reading};
 use crate::{Calibration, Error, Pose, Result, Stamp, StampedPose};
 
@@ -53,6 +56,10 @@ pub(crate) struct OpenOptions {
     pub calibration: Option<PathBuf>,
     /// Without it, the best that the recording has.
     pub sensor: Option<Modality>,
+    /// No pose is read, since they are to be estimated.
+    pub without_poses: bool,
+    /// The sensors that are read for odometry too; an empty set stands for the best that there are.
+    pub odometry: Option<SensorSet>,
 }
 
 type Recognises = fn(&Folder) -> bool;
@@ -131,6 +138,7 @@ pub(crate) struct Recording {
     pub(super) calibration_source: String,
     seconds_per_stamp_second: f64,
     warnings: Vec<String>,
+    aids: Aids,
 }
 
 impl Recording {
@@ -147,12 +155,15 @@ impl Recording {
                 *deskewed = file.sensor == Described::Lidar { deskewed: true };
             }
         }
-        let source = options.poses.clone().map(PoseSource::File).map_or(layout.poses, Ok)?;
+        let aids = options.odometry.map(|wish| Aids::open(&folder, (modality, &sensors), &frames, wish, &mut warnings));
+        let aids = aids.transpose()?.unwrap_or_default();
+        let own = if options.without_poses { Ok(PoseSource::None) } else { layout.poses };
+        let source = options.poses.clone().map(PoseSource::File).map_or(own, Ok)?;
         let mut poses = read_poses(source, &mut frames, layout.untimed, &mut warnings)?;
         if layout.poses_of_body && options.poses.is_none() {
             poses.iter_mut().for_each(|(_, pose)| *pose = *pose * calibration.body_from_sensor);
         }
-        if poses.is_empty() {
+        if poses.is_empty() && !options.without_poses {
             if let Some(file) = &options.poses {
                 let first = warnings.last().map(|warning| format!(" ({warning})")).unwrap_or_default();
                 let problem = format_args!("holds no usable pose{first}");
@@ -172,6 +183,7 @@ impl Recording {
             calibration_source,
             seconds_per_stamp_second,
             warnings,
+            aids,
         })
     }
 
@@ -202,7 +214,7 @@ impl Recording {
     /// The calibration, then poses and frames in time order, except that the first pose at or after a frame comes
     /// before it, and those of a cloud's sweep too. So no frame waits for a pose.
     pub(crate) fn readings(self) -> impl Iterator<Item = Reading> + Send + 'static {
-        let Self { folder, frames, poses, calibration, .. } = self;
+        let Self { folder, frames, poses, calibration, aids, .. } = self;
         let (mut frames, mut poses) = (frames.into_iter().peekable(), poses.into_iter());
         let (mut posed_until, first) = (None, Ok(calibration.clone().into()));
         let lead = if calibration.modality() == Modality::Lidar { SWEEP_LEAD } else { 0.0 };
@@ -214,7 +226,7 @@ impl Recording {
             }
             frames.next().map(|frame| frame.lost_pose.clone().map_or_else(|| frame.read(&folder, &calibration), Err))
         });
-        std::iter::once(first).chain(stream)
+        aids.among(std::iter::once(first).chain(stream))
     }
 }
 

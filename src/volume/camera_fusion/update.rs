@@ -67,7 +67,8 @@ impl Updater {
             readings.bitcast::<f32x8<S>>().store_array(&mut scratch.weights[row]);
             colors.store_array(&mut scratch.colors[row]);
         }
-        let (seen_rows, colored_rows) = self.measure(simd, voxel, self.behind(voxel, scratch.distances[ROWS / 2][0]), scratch);
+        let (seen_rows, colored_rows) =
+            self.measure(simd, voxel, self.behind(voxel, scratch.distances[ROWS / 2][0]), scratch);
         let voxels: &mut Rows<i32> = bytemuck::cast_mut(&mut brick.voxels);
         for row in slots(seen_rows) {
             let weight = f32x8::load_array_ref(simd, &scratch.weights[row]);
