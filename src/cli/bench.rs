@@ -54,7 +54,7 @@ pub(super) fn run(args: Args) -> Result<()> {
 
     let report = Report::of(&mapper.pipeline);
     report.expect_frames()?;
-    let recording_hz = (seconds > 0.0).then(|| (frames - 1) as f64 / seconds);
+    let recording_hz = (seconds > 0.0).then(|| (report.frames.received - 1) as f64 / seconds);
     let sustainable_hz = 1e3 / report.stages.values().map(|stage| stage.ms_per_frame).sum::<f64>();
     let keeps_up = recording_hz.is_none_or(|hz| hz <= sustainable_hz);
     super::say(to_json(&Verdict { report, recording_hz, sustainable_hz, keeps_up }));

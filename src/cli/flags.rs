@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 
-use crate::formats::{OpenOptions, Recording};
+use crate::formats::{Choices, Input, OpenOptions};
 use crate::frame::Modality;
 use crate::geometry::Region;
 use crate::{Config, Error, Result};
@@ -83,12 +83,21 @@ pub(super) struct Source {
     /// The recording's own poses, or a TUM or KITTI pose file for the sensor that is fused
     #[arg(long, value_name = "recorded|FILE")]
     poses: Option<PathBuf>,
-    /// A calibration in place of the recording's own
+    /// A calibration in place of the recording's own; repeat it for a second camera or the IMU
     #[arg(long, value_name = "FILE")]
-    calibration: Option<PathBuf>,
+    calibration: Vec<PathBuf>,
     /// What is fused; by default the first of rgbd, lidar and stereo that the recording has
     #[arg(long, value_name = "rgbd|stereo|lidar")]
     sensor: Option<Modality>,
+    /// A ROS topic to use, where there are several of its kind; repeat it for others
+    #[arg(long, value_name = "TOPIC")]
+    topic: Vec<String>,
+    /// The ROS frame that the map is in [default: odom, or else the root of the tree]
+    #[arg(long, value_name = "FRAME")]
+    fixed_frame: Option<String>,
+    /// The ROS frame of the sensor, in place of the one in its messages
+    #[arg(long, value_name = "FRAME")]
+    sensor_frame: Option<String>,
 }
 
 impl Source {
@@ -101,18 +110,24 @@ impl Source {
             ));
         }
         let poses = self.poses.clone().filter(|poses| poses != Path::new("recorded"));
-        Ok(OpenOptions { poses, calibration: self.calibration.clone(), sensor: self.sensor, ..OpenOptions::default() })
+        let (fixed_frame, sensor_frame) = (self.fixed_frame.clone(), self.sensor_frame.clone());
+        let ros = Choices { topics: self.topic.clone(), fixed_frame, sensor_frame };
+        Ok(OpenOptions {
+            poses,
+            calibration: self.calibration.clone(),
+            sensor: self.sensor,
+            ros,
+            ..OpenOptions::default()
+        })
     }
 
     /// Opens a recording that is to be fused, and logs what is wrong with it.
-    pub fn open(&self, input: &Path) -> Result<Recording> {
-        let recording = Recording::open(input, &self.options()?)?;
-        if !recording.has_poses() {
-            return Err(Error::input(
-                input.display(),
-                "has no usable pose",
-                "give poses with --poses FILE; `voxeld inspect` says more",
-            ));
+    pub fn open(&self, input: &Path) -> Result<Input> {
+        let recording = Input::open(input, &self.options()?)?;
+        recording.found().iter().for_each(|(role, choice)| tracing::info!("{role}: {choice}"));
+        if let (false, Some((why, others))) = (recording.has_poses(), recording.warnings().split_first()) {
+            others.iter().for_each(|warning| tracing::warn!("{warning}"));
+            return Err(Error::new(crate::ErrorKind::Input, why));
         }
         recording.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(recording)

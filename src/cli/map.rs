@@ -12,7 +12,7 @@ use crate::{Config, Error, Mapper, Result};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A TUM RGB-D, ICL-NUIM, 7-Scenes, KITTI or EuRoC folder, one of PCD or PLY clouds, or one that `voxeld simulate` wrote
+    /// A ROS bag, a TUM RGB-D, ICL-NUIM, 7-Scenes, KITTI or EuRoC folder, or a folder of images or clouds
     input: PathBuf,
     /// The folder for the results
     #[arg(long, value_name = "DIR")]

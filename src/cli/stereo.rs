@@ -30,9 +30,10 @@ pub(super) struct Args {
     /// How to match
     #[arg(long, default_value = "fast")]
     quality: Method,
-    /// Rectify the pair with this calibration, and write depth in metres, with 0 where it is not known
+    /// Rectify the pair with this calibration, and write depth in metres, with 0 where it is not known; repeat it
+    /// where each camera has a file
     #[arg(long, value_name = "FILE")]
-    calibration: Option<PathBuf>,
+    calibration: Vec<PathBuf>,
     /// Match at half the resolution
     #[arg(long, requires = "calibration", conflicts_with = "quality")]
     half: bool,
@@ -60,7 +61,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         Method::Fast => Quality::Fast,
         Method::Best => Quality::Best,
     };
-    if let Some(calibration) = &args.calibration {
+    if let Some(calibration) = args.calibration.first() {
         return write_depth(&args, calibration, images, quality);
     }
     let (disparities, doubt) = match_pair(images, args.max_disparity.unwrap_or(MAX_DISPARITY), quality)?;
@@ -69,7 +70,7 @@ pub(super) fn run(args: Args) -> Result<()> {
 }
 
 fn write_depth(args: &Args, calibration: &Path, images: [&ColorImage; 2], quality: Quality) -> Result<()> {
-    let mut rig = read_stereo_rig(calibration)?;
+    let mut rig = read_stereo_rig(&args.calibration, (images[0].width, images[0].height))?;
     for camera in [&mut rig.left, &mut rig.right] {
         *camera = camera.resized(images[0].width, images[0].height).unwrap_or(*camera);
     }

@@ -1,13 +1,19 @@
-//! Calibration files: voxeld's own TOML, and a bare camera matrix.
+//! Calibration files: voxeld's own TOML, those of other tools, and a bare camera matrix.
 //!
 //! The content tells the format, not the name. What a file leaves open stays open here; the recording fills it in.
 
+mod fit;
+mod foreign;
 mod own;
+mod set;
+mod yaml;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+pub(super) use foreign::FORMATS;
 pub(crate) use own::calibration_to_toml;
 pub(super) use own::{EXAMPLE, STEREO_EXAMPLE, lens_name};
+pub(super) use set::{Calibrations, Eye, Hints};
 
 use super::table::{Row, Table};
 use crate::frame::{Modality, SensorKind, StereoRig};
@@ -79,15 +85,7 @@ impl CalibrationFile {
     }
 
     pub(super) fn read(path: &Path) -> Result<Self> {
-        let table = Table::read(path)?;
-        if is_toml(&table) {
-            return own::parse(table.text(), path);
-        }
-        if is_foreign(&table) || table.rows().is_empty() {
-            let problem = "is neither voxeld's calibration file nor a 3x3 matrix, and no other format is read";
-            return Err(Error::input(path.display(), problem, format_args!("put its values in this form:\n{EXAMPLE}")));
-        }
-        read_matrix(&table.rows(), path).map(|matrix| Self::of(Intrinsics::Matrix(matrix)))
+        Calibrations::read(&[path.to_owned()])?.likeliest(Hints::default())
     }
 
     /// Whether a file is meant as a calibration, sound or not.
@@ -100,11 +98,13 @@ impl CalibrationFile {
     }
 }
 
-/// Reads a calibration that must be a stereo rig's.
-pub(crate) fn read_stereo_rig(path: &Path) -> Result<StereoRig> {
-    let Described::Stereo(rig) = CalibrationFile::read(path)?.sensor else {
+/// Reads files that must make a stereo rig, for images of this size.
+pub(crate) fn read_stereo_rig(paths: &[PathBuf], size: (u32, u32)) -> Result<StereoRig> {
+    let files = Calibrations::read(paths)?;
+    let found = files.sensor(Modality::Stereo, Hints { size: Some(size), rectified: false }).transpose()?;
+    let Some(CalibrationFile { sensor: Described::Stereo(rig), .. }) = found else {
         let mend = format_args!("give both cameras, in this form:\n{STEREO_EXAMPLE}");
-        return Err(Error::input(path.display(), "describes no stereo rig", mend));
+        return Err(Error::input(files.source, "describes no stereo rig", mend));
     };
     Ok(rig)
 }
@@ -121,10 +121,11 @@ fn is_toml(table: &Table) -> bool {
         .any(|line| ["[depth", "[left", "[lidar"].iter().any(|name| line.starts_with(name)) || assigns(line))
 }
 
-/// YAML, JSON, XML or KITTI's `key: values`.
+/// YAML, JSON or KITTI's `key: values`.
 fn is_foreign(table: &Table) -> bool {
-    statements(table).next().is_some_and(|line| line.starts_with(['{', '<']) || line.starts_with("%YAML"))
-        || statements(table).filter(|line| line.contains(':')).count() > 2
+    let is_pair = |line: &&str| line.split_once(':').is_some_and(|(key, _)| !key.contains(['=', '"', '[']));
+    statements(table).next().is_some_and(|line| line.starts_with('{') || line.starts_with("%YAML"))
+        || statements(table).filter(is_pair).count() > 1
 }
 
 fn read_matrix(rows: &[Row], path: &Path) -> Result<[f64; 4]> {
@@ -197,7 +198,7 @@ mod tests {
             (STEREO_EXAMPLE.replace("-0.12", "0"), "the baseline is 0.0000 m"),
             (STEREO_EXAMPLE.split("[right.").next().unwrap().to_owned(), "right.right_from_left: is missing"),
             ("500 0 0\n0 500 0\n320 240 1".to_owned(), "transposed"),
-            ("%YAML:1.0\nfx: 500".to_owned(), "no other format is read"),
+            ("%YAML:1.0\nfx: 500".to_owned(), "none of its keys, such as \"fx\", is known"),
         ] {
             let message = read(&text).unwrap_err().to_string();
             assert!(message.contains(part), "{message}");

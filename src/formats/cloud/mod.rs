@@ -6,7 +6,7 @@
 mod pcd;
 mod ply;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 
 use std::f32::consts::TAU;
 use std::path::Path;

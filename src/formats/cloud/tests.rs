@@ -25,7 +25,7 @@ fn ply(format: &str, body: &[u8]) -> Vec<u8> {
 }
 
 /// The same two points in every encoding.
-fn files() -> Vec<Vec<u8>> {
+pub(in crate::formats) fn files() -> Vec<Vec<u8>> {
     let values = |x: f32, t: u32| -> [Vec<u8>; 6] {
         let (z, y, rgb) = (3_f64.to_le_bytes(), 2_f32.to_le_bytes(), 0x10_2030_u32.to_le_bytes());
         [z.into(), vec![0; 3], y.into(), x.to_le_bytes().into(), t.to_le_bytes().into(), rgb.into()]

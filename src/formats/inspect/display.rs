@@ -14,10 +14,17 @@ impl Display for Inspection {
     fn fmt(&self, f: &mut Formatter) -> Result {
         write!(f, "{}: ", self.path)?;
         match &self.contents {
-            Contents::Recording(summary) => recording(f, summary)?,
+            Contents::Recording(summary) => {
+                writeln!(f, "{} recording", summary.layout)?;
+                recording(f, summary)?;
+            }
+            Contents::Bag { bag, mapping } => {
+                write!(f, "{}\n{bag}", bag.storage)?;
+                mapping.iter().try_for_each(|summary| recording(f, summary))?;
+            }
             Contents::Calibration(values) => {
                 writeln!(f, "calibration")?;
-                sensor(f, values)?;
+                values.fmt(f)?;
             }
             Contents::Poses { format, path } => {
                 writeln!(f, "{format} pose file")?;
@@ -57,7 +64,6 @@ fn list(f: &mut Formatter, label: &str, items: &[String]) -> Result {
 }
 
 fn recording(f: &mut Formatter, summary: &Summary) -> Result {
-    writeln!(f, "{} recording", summary.layout)?;
     let others: Vec<_> = summary.sensors.iter().copied().filter(|&other| other != summary.sensor).collect();
     match others.join(" or ").as_str() {
         "" => line(f, "sensor", summary.sensor)?,
@@ -115,7 +121,7 @@ fn sizes(sizes: &BTreeSet<(u32, u32)>) -> String {
     if each.is_empty() { "none".into() } else { each.join(" and ") }
 }
 
-fn sensor(f: &mut Formatter, sensor: &Sensor) -> Result {
+pub(super) fn sensor(f: &mut Formatter, sensor: &Sensor) -> Result {
     match &sensor.cameras {
         Cameras::Rgbd { depth, units_per_metre, color } => {
             line(f, "depth camera", depth)?;

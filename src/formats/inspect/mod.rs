@@ -3,10 +3,13 @@
 //! It reads with the same code as mapping, so what passes here opens there. The text and the JSON hold the same facts.
 //! Lengths are in metres, and times in real seconds even where stamps count frames.
 
+mod bag;
+mod calibration;
 mod cloud;
 mod display;
 mod map;
 mod recording;
+mod starter;
 #[cfg(test)]
 mod tests;
 
@@ -15,8 +18,10 @@ use std::path::Path;
 use serde::Serialize;
 
 use self::cloud::CloudTally;
-use super::calibration::{CalibrationFile, Described, Intrinsics, lens_name};
+use super::bag::Surveyed;
+use super::calibration::{CalibrationFile, Calibrations, Described, Intrinsics, lens_name};
 use super::cloud::{CloudFormat, read_cloud};
+use super::input::is_read_as_bag;
 use super::ply::read_ply_header;
 use super::poses::PoseFile;
 use super::recording::{LAYOUTS, abridged, expect_recording};
@@ -42,13 +47,28 @@ impl Inspection {
     pub fn is_damaged_map(&self) -> bool {
         matches!(self.contents, Contents::Map(_)) && !self.problems.is_empty()
     }
+
+    /// The text of a settings file that suits the recording.
+    pub fn starting_settings(&self, config: &Config) -> Result<String> {
+        let (Contents::Recording(summary) | Contents::Bag { mapping: Some(summary), .. }) = &self.contents else {
+            return Err(Error::input(&self.path, "has no frames to choose settings by", "give a recording that maps"));
+        };
+        Ok(starter::settings(&self.path, summary, config))
+    }
 }
 
 #[derive(Debug, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 enum Contents {
     Recording(Box<recording::Summary>),
-    Calibration(Box<Sensor>),
+    Bag {
+        #[serde(flatten)]
+        bag: Box<bag::BagSummary>,
+        /// `None` if there is nothing that could be mapped.
+        #[serde(flatten)]
+        mapping: Option<Box<recording::Summary>>,
+    },
+    Calibration(Box<calibration::CalibrationSummary>),
     Poses {
         format: &'static str,
         #[serde(flatten)]
@@ -84,6 +104,8 @@ pub(crate) fn inspect(
     let is_points = || read_ply_header(path).is_ok_and(|header| header.triangles == 0 && header.vertices > 0);
     let contents = if Folder::find(path).is_some() && (!is_folder || expect_recording(path, &accepted).is_err()) {
         Contents::Map(map::summarise(path, progress, &mut findings)?)
+    } else if is_read_as_bag(path) {
+        bag(path, options, config, progress, &mut findings)?
     } else if is_folder {
         match expect_recording(path, &accepted) {
             Ok(()) => {
@@ -100,7 +122,8 @@ pub(crate) fn inspect(
         match Table::read(path) {
             Ok(table) if PoseFile::is_meant(&table) => pose_file(path, &mut findings)?,
             Ok(table) if CalibrationFile::is_meant(&table) => {
-                Contents::Calibration(Box::new(CalibrationFile::read(path)?.into()))
+                let files = Calibrations::read(&[&[path.to_owned()], &options.calibration[..]].concat())?;
+                Contents::Calibration(Box::new(calibration::summarise(&files, &mut findings)))
             }
             Err(error) if std::fs::File::open(path).is_err() => return Err(error),
             _ => return Err(Error::input(path.display(), "is not recognised", format_args!("give {accepted}"))),
@@ -108,6 +131,30 @@ pub(crate) fn inspect(
     };
     let Findings { warnings, problems } = findings;
     Ok(Inspection { path: path.display().to_string(), contents, warnings, problems })
+}
+
+fn bag(
+    path: &Path,
+    options: &OpenOptions,
+    config: &Config,
+    progress: impl Fn(usize, usize) + Sync,
+    findings: &mut Findings,
+) -> Result<Contents> {
+    let surveyed = Surveyed::new(path, |_| false)?;
+    let (mut bag, warnings) = (Box::new(bag::BagSummary::of(&surveyed)), surveyed.warnings());
+    let mapping = match surveyed.plan(options) {
+        Ok(opened) => {
+            bag.chosen.extend(opened.plan.found.iter().map(|(role, choice)| ((*role).into(), choice.as_str().into())));
+            Some(Box::new(recording::summarise_bag(opened, config, progress, findings)))
+        }
+        Err(error) => {
+            findings.warnings = abridged(warnings);
+            findings.problems.push(error.to_string());
+            None
+        }
+    };
+    findings.warnings.extend(bag.clock_warning());
+    Ok(Contents::Bag { bag, mapping })
 }
 
 fn cloud_file(path: &Path, config: &Config, findings: &mut Findings) -> Result<Contents> {
@@ -201,10 +248,27 @@ struct CameraValues {
     distortion: Vec<f64>,
 }
 
+impl Sensor {
+    /// Of a stereo rig: depth times disparity.
+    fn focal_baseline(&self) -> Option<f64> {
+        if let Cameras::Stereo { left, baseline_m, .. } = &self.cameras {
+            Some(left.fx.abs() * baseline_m)
+        } else {
+            None
+        }
+    }
+}
+
+impl From<Pose> for Offset {
+    fn from(pose: Pose) -> Self {
+        Self { translation: pose.translation(), rotation_xyzw: pose.rotation_xyzw() }
+    }
+}
+
 impl From<CalibrationFile> for Sensor {
     fn from(file: CalibrationFile) -> Self {
-        let offset = |pose: Pose| Offset { translation: pose.translation(), rotation_xyzw: pose.rotation_xyzw() };
-        let second = |(camera, pose)| SecondCamera { camera: Intrinsics::Camera(camera).into(), offset: offset(pose) };
+        let second =
+            |(camera, pose)| SecondCamera { camera: Intrinsics::Camera(camera).into(), offset: Offset::from(pose) };
         let cameras = match file.sensor {
             Described::Depth(rig) => Cameras::Rgbd {
                 depth: rig.depth.into(),
@@ -218,7 +282,7 @@ impl From<CalibrationFile> for Sensor {
             },
             Described::Lidar { .. } => Cameras::Lidar,
         };
-        Self { cameras, body_from_sensor: file.body_from_sensor.map(offset) }
+        Self { cameras, body_from_sensor: file.body_from_sensor.map(Offset::from) }
     }
 }
 

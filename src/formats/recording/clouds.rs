@@ -1,7 +1,7 @@
-//! A folder of PCD or PLY files, one for each sweep.
+//! A folder of PCD or PLY files, one for each sweep, and how numbered files get their times.
 
 use super::folder::Folder;
-use super::index::read_times;
+use super::index::{Entry, read_times};
 use super::{FrameFiles, Layout, PoseSource, tum};
 use crate::formats::calibration::CalibrationFile;
 use crate::formats::cloud::CloudFormat;
@@ -16,35 +16,53 @@ const TIMES: [&str; 2] = ["times.txt", "timestamps.txt"];
 const USUAL_INTERVAL: f64 = 0.1;
 
 pub(super) fn recognises(folder: &Folder) -> bool {
-    !clouds(folder).is_empty()
+    !clouds(folder).0.is_empty()
 }
 
-/// In the order of the numbers in their names. One with none, such as `map.pcd`, is no sweep.
-fn clouds(folder: &Folder) -> Vec<String> {
+fn clouds(folder: &Folder) -> Names {
     let inner = INNER.iter().map(|inner| folder.files_in(inner));
-    let sweeps = |mut names: Vec<String>| {
-        names.retain(|name| stem(name).is_some_and(|stem| !numbers(stem).is_empty()));
-        (!names.is_empty()).then_some(names)
-    };
-    let mut names = inner.chain([folder.names().map(str::to_owned).collect()]).find_map(sweeps).unwrap_or_default();
-    let value = |digits: &&str| digits.parse().unwrap_or(u128::MAX);
-    names.sort_by_cached_key(|name| numbers(name).iter().map(value).collect::<Vec<u128>>());
-    names
+    Names::first_of(inner.chain([folder.names().map(str::to_owned).collect()]), &["pcd", "ply"])
+}
+
+/// The files of frames, in the order of the numbers in their names.
+pub(super) struct Names(pub Vec<String>);
+
+impl Names {
+    /// From the first list that has any with these extensions. One with no number, such as `map.pcd`, is no frame.
+    pub(super) fn first_of(mut lists: impl Iterator<Item = Vec<String>>, extensions: &[&str]) -> Self {
+        let is_frame = |name: &String| {
+            let is_known = |extension: &str| extensions.iter().any(|known| known.eq_ignore_ascii_case(extension));
+            name.rsplit('.').next().is_some_and(is_known) && stem(name).is_some_and(|stem| !digits(stem).is_empty())
+        };
+        let frames =
+            |names: Vec<String>| Some(Vec::from_iter(names.into_iter().filter(is_frame))).filter(|it| !it.is_empty());
+        let mut names = lists.find_map(frames).unwrap_or_default();
+        names.sort_by_cached_key(|name| numbers(name));
+        Self(names)
+    }
+
+    /// If each name ends in a time.
+    pub(super) fn stamps(&self) -> Option<Vec<Stamp>> {
+        self.0.iter().map(|name| named_stamp(name)).collect()
+    }
 }
 
 fn stem(name: &str) -> Option<&str> {
-    let (stem, extension) = name.rsplit('/').next()?.rsplit_once('.')?;
-    ["pcd", "ply"].iter().any(|known| known.eq_ignore_ascii_case(extension)).then_some(stem)
+    Some(name.rsplit('/').next()?.rsplit_once('.')?.0)
 }
 
-fn numbers(text: &str) -> Vec<&str> {
+fn digits(text: &str) -> Vec<&str> {
     text.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty()).collect()
+}
+
+pub(super) fn numbers(text: &str) -> Vec<u128> {
+    digits(text).iter().map(|digits| digits.parse().unwrap_or(u128::MAX)).collect()
 }
 
 /// The time that ends a name: seconds with a point, or a time since 1970, whose digits tell its unit.
 fn named_stamp(name: &str) -> Option<Stamp> {
     let stem = stem(name)?;
-    let seconds = match numbers(stem)[..] {
+    let seconds = match digits(stem)[..] {
         [.., whole, fraction] if stem.ends_with(&format!("{whole}.{fraction}")) => format!("{whole}.{fraction}"),
         // Nanoseconds after the seconds, which not every writer pads.
         [.., whole, nanos] if whole.len() == 10 && nanos.len() <= 9 => format!("{whole}.{nanos:0>9}"),
@@ -56,27 +74,41 @@ fn named_stamp(name: &str) -> Option<Stamp> {
     parse_stamp(&seconds).ok()
 }
 
-pub(super) fn layout(folder: &Folder, warnings: &mut Vec<String>) -> Result<Layout> {
-    let mut names = clouds(folder);
-    let mut stamps: Option<Vec<_>> = names.iter().map(|name| named_stamp(name)).collect();
+/// With times from a file or from the names. Else they are `interval` seconds apart, and the flag is set.
+pub(super) fn timed(
+    folder: &Folder,
+    names: Names,
+    interval: f64,
+    warnings: &mut Vec<String>,
+) -> Result<(Vec<Entry>, bool)> {
+    let (mut stamps, Names(mut names)) = (names.stamps(), names);
     if let Some(file) = TIMES.iter().find_map(|name| folder.find(name)) {
         let times = read_times(&file)?;
         if times.len() != names.len() {
-            let problem = format_args!("has {} times for {} clouds", times.len(), names.len());
-            return Err(Error::input(file.display(), problem, "give one row for each cloud"));
+            let problem = format_args!("has {} times for {} frames", times.len(), names.len());
+            return Err(Error::input(file.display(), problem, "give one row for each frame"));
         }
         // As decimals, 0.25 comes before 0.5.
         names.sort_by_cached_key(|name| stamps.as_ref().and_then(|_| named_stamp(name)));
         stamps = Some(times);
     }
     let untimed = stamps.is_none();
-    let counted = || (0..names.len()).map(|index| Stamp::from_seconds(index as f64 * USUAL_INTERVAL)).collect();
+    let counted = || (0..names.len()).map(|index| Stamp::from_seconds(index as f64 * interval)).collect();
     let mut entries: Vec<_> = stamps.unwrap_or_else(counted).into_iter().zip(names).collect();
     in_time_order(&mut entries, &folder.path, warnings);
+    Ok((entries, untimed))
+}
+
+pub(super) fn pose_file(folder: &Folder) -> PoseSource {
+    POSES.iter().find_map(|name| folder.find(name)).map_or(PoseSource::None, PoseSource::File)
+}
+
+pub(super) fn layout(folder: &Folder, warnings: &mut Vec<String>) -> Result<Layout> {
+    let (entries, untimed) = timed(folder, clouds(folder), USUAL_INTERVAL, warnings)?;
     let layout = Layout::new(
         "cloud folder",
         entries.into_iter().map(|entry| FrameFiles::cloud(entry, CloudFormat::Described)).collect(),
-        Ok(POSES.iter().find_map(|name| folder.find(name)).map_or(PoseSource::None, PoseSource::File)),
+        Ok(pose_file(folder)),
         Ok((CalibrationFile::lidar(None), "none is needed".into())),
     );
     Ok(Layout { untimed, ..layout })

@@ -10,6 +10,7 @@ mod euroc;
 mod files;
 mod folder;
 mod icl_nuim;
+mod images;
 mod index;
 mod kitti;
 mod kitti_odometry;
@@ -34,15 +35,14 @@ pub(crate) use write::write_recording;
 
 use super::calibration::{CalibrationFile, Described};
 use super::poses::{PoseFile, read_matrix_pose};
+use super::ros::{Choices, SWEEP_LEAD};
 use crate::config::SensorSet;
 use crate::frame::{Modality, Reading};
 use crate::{Calibration, Error, Pose, Result, Stamp, StampedPose};
 
-pub(super) const LAYOUTS: &str = "a TUM RGB-D or ICL-NUIM folder (with depth.txt or associations.txt), a 7-Scenes \
-    folder (with frame-000000.depth.png), a KITTI drive or sequence (with velodyne_points or times.txt), a EuRoC \
-    folder (with mav0), a stereo folder (with left.txt) or a folder of numbered PCD or PLY clouds";
-/// In seconds. Poses run this far ahead of clouds, whose points are measured after their stamps too.
-const SWEEP_LEAD: f64 = 0.2;
+pub(super) const LAYOUTS: &str = "a ROS bag, a TUM RGB-D or ICL-NUIM folder (with depth.txt or associations.txt), \
+    a 7-Scenes folder (with frame-000000.depth.png), a KITTI drive or sequence (with velodyne_points or times.txt), a EuRoC \
+    folder (with mav0), a stereo folder (with left.txt) or a folder of numbered images or PCD or PLY clouds";
 /// A tracker that is lost for a minute spoils thousands of rows, and the first few tell the story.
 const MAX_WARNINGS: usize = 20;
 /// The names two levels down that are tried for a hint, in a folder that is no recording.
@@ -53,7 +53,9 @@ const MAX_SEARCHED: usize = 500;
 pub(crate) struct OpenOptions {
     /// A TUM or KITTI pose file for the sensor.
     pub poses: Option<PathBuf>,
-    pub calibration: Option<PathBuf>,
+    /// Such as a file for each camera, and one for the IMU.
+    pub calibration: Vec<PathBuf>,
+    pub ros: Choices,
     /// Without it, the best that the recording has.
     pub sensor: Option<Modality>,
     /// No pose is read, since they are to be estimated.
@@ -66,9 +68,10 @@ type Recognises = fn(&Folder) -> bool;
 type Lays = fn(&Folder, &mut Vec<String>) -> Result<Layout>;
 
 /// Sensors that measure range come before the one that infers it.
-const READERS: [(Modality, Recognises, Lays); 9] = [
+const READERS: [(Modality, Recognises, Lays); 11] = [
     (Modality::Rgbd, tum::recognises, |folder, warnings| Ok(icl_nuim::refine(folder, tum::layout(folder, warnings)?))),
     (Modality::Rgbd, seven_scenes::recognises, seven_scenes::layout),
+    (Modality::Rgbd, images::has_depth, images::depth_layout),
     (Modality::Lidar, kitti_raw::has_laser, kitti_raw::laser_layout),
     (Modality::Lidar, kitti_odometry::has_laser, kitti_odometry::laser_layout),
     (Modality::Lidar, clouds::recognises, clouds::layout),
@@ -76,6 +79,7 @@ const READERS: [(Modality, Recognises, Lays); 9] = [
     (Modality::Stereo, kitti_odometry::has_stereo, kitti_odometry::stereo_layout),
     (Modality::Stereo, euroc::recognises, euroc::layout),
     (Modality::Stereo, stereo::recognises, stereo::layout),
+    (Modality::Stereo, images::has_stereo, images::stereo_layout),
 ];
 
 /// Where one layout keeps things.
@@ -146,7 +150,7 @@ impl Recording {
         let folder = Folder::list(path)?;
         let mut warnings = Vec::new();
         let (layout, modality, sensors) = lay_out(&folder, options.sensor, &mut warnings)?;
-        let (file, calibration_source) = sensor::choose(&folder, &layout, modality, options.calibration.as_deref())?;
+        let (file, calibration_source) = sensor::choose(&folder, &layout, modality, &options.calibration)?;
         let calibration = sensor::calibrate(&folder, &layout, file, &calibration_source, &mut warnings)?;
 
         let mut frames = layout.frames;
@@ -269,8 +273,8 @@ fn read_poses(
                 return Ok(poses);
             }
             PoseFile::Tum(poses) => {
-                let problem = format_args!("has {} poses for {} clouds that have no times", poses.len(), frames.len());
-                let mend = "give one row for each cloud, or list their times in times.txt, or name each by its time";
+                let problem = format_args!("has {} poses for {} frames that have no times", poses.len(), frames.len());
+                let mend = "give one row for each frame, or list their times in times.txt, or name each by its time";
                 return Err(Error::input(file.display(), problem, mend));
             }
             PoseFile::Kitti(poses) if poses.len() == frames.len() => poses,
@@ -303,6 +307,10 @@ fn recognises(folder: &Folder) -> bool {
     READERS.iter().any(|(_, recognises, _)| recognises(folder))
 }
 
+pub(super) fn is_recording(path: &Path) -> bool {
+    Folder::list(path).is_ok_and(|folder| recognises(&folder))
+}
+
 /// Refuses a folder that is no recording, with `accepted` as the mend unless there are recordings inside it.
 pub(super) fn expect_recording(path: &Path, accepted: &str) -> Result<()> {
     let folder = Folder::list(path)?;
@@ -310,7 +318,10 @@ pub(super) fn expect_recording(path: &Path, accepted: &str) -> Result<()> {
 }
 
 fn unrecognised(folder: &Folder, accepted: &str) -> Error {
-    let is_recording = |name: &String| Folder::list(&folder.path.join(name)).is_ok_and(|inner| recognises(&inner));
+    let is_recording = |name: &String| {
+        let path = folder.path.join(name);
+        is_recording(&path) || (path.is_dir() && super::bag::is_bag(&path))
+    };
     let mut inside: Vec<String> = folder.names().map(str::to_owned).filter(is_recording).collect();
     if inside.is_empty() {
         // KITTI keeps its drives under their days.

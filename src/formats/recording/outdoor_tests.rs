@@ -164,7 +164,7 @@ fn clouds_are_timed_by_their_names_a_list_or_their_poses() {
     fixture.file("calibration.toml", "[lidar]\ndeskewed = true");
     assert!(matches!(&frames(fixture.open())[0], Ok(Measurement::Cloud(cloud)) if cloud.deskewed));
     fixture.file("3.pcd", PCD);
-    assert!(fixture.refusal(&OpenOptions::default()).contains("has 2 poses for 3 clouds that have no times"));
+    assert!(fixture.refusal(&OpenOptions::default()).contains("has 2 poses for 3 frames that have no times"));
 }
 
 #[test]

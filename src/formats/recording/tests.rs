@@ -123,7 +123,8 @@ fn a_missing_image_costs_its_frame_alone() {
 #[test]
 fn the_calibration_comes_from_the_option_the_folder_or_a_comment_in_that_order() {
     let fixture = tum("vehicle");
-    let fx = |calibration| {
+    let fx = |file: Option<PathBuf>| {
+        let calibration = Vec::from_iter(file);
         let recording = Recording::open(&fixture.path, &OpenOptions { calibration, ..OpenOptions::default() }).unwrap();
         (
             (recording.calibration.as_depth().depth.fx * 100.0).round(),
