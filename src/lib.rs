@@ -18,6 +18,8 @@ mod geometry;
 mod mapper;
 mod mesh;
 mod paging;
+#[cfg(feature = "ros2")]
+mod ros2;
 mod sim;
 mod stereo;
 mod store;

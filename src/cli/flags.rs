@@ -83,6 +83,13 @@ pub(super) struct Source {
     /// The recording's own poses, or a TUM or KITTI pose file for the sensor that is fused
     #[arg(long, value_name = "recorded|FILE")]
     poses: Option<PathBuf>,
+    #[command(flatten)]
+    rig: Rig,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sensor")]
+pub(super) struct Rig {
     /// A calibration in place of the recording's own; repeat it for a second camera or the IMU
     #[arg(long, value_name = "FILE")]
     calibration: Vec<PathBuf>,
@@ -100,6 +107,14 @@ pub(super) struct Source {
     sensor_frame: Option<String>,
 }
 
+impl Rig {
+    pub fn options(&self) -> OpenOptions {
+        let (fixed_frame, sensor_frame) = (self.fixed_frame.clone(), self.sensor_frame.clone());
+        let ros = Choices { topics: self.topic.clone(), fixed_frame, sensor_frame };
+        OpenOptions { calibration: self.calibration.clone(), sensor: self.sensor, ros, ..OpenOptions::default() }
+    }
+}
+
 impl Source {
     pub fn options(&self) -> Result<OpenOptions> {
         if self.poses.as_deref() == Some(Path::new("estimate")) {
@@ -110,15 +125,7 @@ impl Source {
             ));
         }
         let poses = self.poses.clone().filter(|poses| poses != Path::new("recorded"));
-        let (fixed_frame, sensor_frame) = (self.fixed_frame.clone(), self.sensor_frame.clone());
-        let ros = Choices { topics: self.topic.clone(), fixed_frame, sensor_frame };
-        Ok(OpenOptions {
-            poses,
-            calibration: self.calibration.clone(),
-            sensor: self.sensor,
-            ros,
-            ..OpenOptions::default()
-        })
+        Ok(OpenOptions { poses, ..self.rig.options() })
     }
 
     /// Opens a recording that is to be fused, and logs what is wrong with it.

@@ -4,19 +4,26 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::access::Guard;
-use super::flags::Settings;
+use super::flags::{Rig, Settings};
 use super::report::Output;
 use super::signals::stop_requested;
 use super::systemd;
 use crate::actors::{Pace, Pipeline};
 use crate::api::{Port, Server};
+use crate::formats::OpenOptions;
 use crate::volume::instruction_set;
 use crate::{Config, Result};
 
 #[derive(clap::Args)]
+#[command(mut_group("Rig", |group| group.requires("ros2")))]
 pub(super) struct Args {
+    /// Also take sensors and poses from ROS 2, and publish the map there; ROS_DOMAIN_ID names the domain
+    #[arg(long)]
+    ros2: bool,
     #[command(flatten)]
     service: Service,
+    #[command(flatten)]
+    rig: Rig,
     #[command(flatten)]
     settings: Settings,
 }
@@ -37,7 +44,22 @@ pub(super) struct Service {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    args.service.run(args.settings.load()?, |_| {})
+    let (config, options) = (args.settings.load()?, args.rig.options());
+    match args.ros2 {
+        true => with_ros2(&args.service, config, options),
+        false => args.service.run(config, |_| {}),
+    }
+}
+
+#[cfg(feature = "ros2")]
+fn with_ros2(service: &Service, config: Config, options: OpenOptions) -> Result<()> {
+    let node = crate::ros2::Node::join(options)?;
+    service.run(config, |pipeline| node.start(pipeline))
+}
+
+#[cfg(not(feature = "ros2"))]
+fn with_ros2(_: &Service, _: Config, _: OpenOptions) -> Result<()> {
+    Err(crate::Error::input("--ros2", "this build has no ROS 2", "build it with `--features ros2`"))
 }
 
 impl Service {

@@ -21,6 +21,13 @@ pub(super) fn is_read_as_bag(path: &Path) -> bool {
     is_bag(path) && !is_recording(path)
 }
 
+impl OpenOptions {
+    /// A mistake in a small file should not wait for a long survey.
+    pub(crate) fn check_calibration(&self) -> Result<()> {
+        Calibrations::read(&self.calibration).map(drop)
+    }
+}
+
 impl Input {
     pub(crate) fn open(path: &Path, options: &OpenOptions) -> Result<Self> {
         if is_read_as_bag(path) {

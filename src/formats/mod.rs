@@ -31,4 +31,6 @@ pub(crate) use poses::write_map_trajectory;
 use poses::write_trajectory;
 pub(crate) use recording::{OpenOptions, Recording, read_image, write_recording};
 pub(crate) use ros::Choices;
+#[cfg(feature = "ros2")]
+pub(crate) use ros::{Encoding, FrameNames, Plan, Record, Survey, Topic, Translator};
 pub(crate) use surface::{Surface, SurfaceFormat};

@@ -2,7 +2,7 @@
 //!
 //! Each test runs again in a process of its own, with limits on memory and processor time that end it if passed.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use bytes::Bytes;
@@ -12,6 +12,7 @@ use rand::{Rng, SeedableRng};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use super::bag::Parts;
+use super::bag::tests::sample;
 use super::calibration::{Calibrations, EXAMPLE, Hints, STEREO_EXAMPLE};
 use super::cloud::{CloudFormat, read_cloud};
 use super::ros::{Plan, Record, Survey, Translator};
@@ -74,10 +75,6 @@ fn mutated(sound: &[u8], random: &mut SmallRng) -> Vec<u8> {
         }
     }
     bytes
-}
-
-fn sample(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/bags").join(name)
 }
 
 /// How many frames decode.

@@ -10,6 +10,8 @@ mod parts;
 mod ros1;
 mod sqlite;
 mod stream;
+#[cfg(test)]
+pub(super) mod tests;
 
 use std::path::{Path, PathBuf};
 
@@ -128,8 +130,7 @@ impl Bag {
         let must_count = |file: &Path| matches!(PoseFile::read(file, &mut Vec::new()), Ok(PoseFile::Kitti(_)));
         let must_count = options.poses.as_deref().is_some_and(must_count);
         let suffices = |survey: &Survey| !must_count && Plan::find(survey, options).is_ok_and(|it| it.lack().is_none());
-        // A mistake in a small file should not wait for a large one.
-        super::calibration::Calibrations::read(&options.calibration)?;
+        options.check_calibration()?;
         Surveyed::new(path, suffices)?.plan(options)
     }
 }

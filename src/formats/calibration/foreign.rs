@@ -189,9 +189,7 @@ fn imu(keys: Keys, set: &mut Calibrations) -> Result<()> {
 
 /// EuRoC's files have Kalibr's keys, but for the pose.
 fn kalibr(keys: Keys, name: &str) -> Result<Eye> {
-    if let model @ [_, ..] = keys.text("camera_model").as_bytes()
-        && model != b"pinhole"
-    {
+    if !["", "pinhole"].contains(&&*keys.text("camera_model").to_lowercase()) {
         let problem = format_args!("{} is not supported", quoted(keys.text("camera_model")));
         return Err(Error::input("camera_model", problem, "calibrate as pinhole-radtan or pinhole-equi"));
     }

@@ -140,7 +140,7 @@ pub(super) fn summarise_bag(
     progress: impl Fn(usize, usize) + Sync,
     findings: &mut Findings,
 ) -> Summary {
-    note(&bag.warnings, bag.has_poses, findings);
+    note(&bag.warnings, bag.plan.lack().is_none(), findings);
     let (layout, plan, frames) = (bag.surveyed.kind(), bag.plan.clone(), bag.frames);
     let (mut stamps, mut posed, mut length_m, mut last) = (Vec::new(), Vec::new(), 0.0, None);
     let is_frame = |reading: &Reading| {

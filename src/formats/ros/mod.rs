@@ -9,6 +9,8 @@ mod camera_info;
 mod discover;
 mod frames;
 mod messages;
+#[cfg(feature = "ros2")]
+mod names;
 mod picture;
 mod route;
 mod survey;
@@ -23,6 +25,8 @@ pub(super) use camera_info::{CameraInfo, lens_named};
 pub(crate) use discover::{Choices, Plan};
 pub(super) use frames::Edge;
 use messages::Kind;
+#[cfg(feature = "ros2")]
+pub(crate) use names::FrameNames;
 pub(crate) use survey::Survey;
 pub(super) use survey::{Facts, Sample};
 pub(super) use translate::SWEEP_LEAD;
@@ -68,6 +72,11 @@ impl Topic {
         let (name, type_name) = (rooted(&plain_name(name)), plain_name(type_name).replace("/msg/", "/"));
         let kind = Kind::of(&name, &type_name).filter(|_| encoding != Encoding::Other);
         Arc::new(Self { name, type_name, encoding, kind })
+    }
+
+    #[cfg(feature = "ros2")]
+    pub fn is_read(&self) -> bool {
+        self.kind.is_some()
     }
 
     /// Whether its transforms hold for all time.

@@ -60,6 +60,11 @@ impl Route {
         self.legs.iter().map(|leg| &leg.edge)
     }
 
+    #[cfg(feature = "ros2")]
+    pub fn fixed_frame(&self) -> Option<&str> {
+        self.legs.first().map(|leg| if leg.inverted { &*leg.edge.child } else { &leg.edge.parent })
+    }
+
     fn at(&self, stamp: Stamp) -> Option<(Stamp, Pose)> {
         Some((stamp, self.legs.iter().rev().try_fold(self.tail, |pose, leg| Some(leg.at(stamp)? * pose))?))
     }

@@ -113,7 +113,7 @@ impl Survey {
     }
 
     /// What cannot be read, and what is doubtful.
-    pub(in crate::formats) fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         let faults = self.topics.values().filter_map(|facts| {
             let (count, first) = facts.faults.as_ref()?;
             Some(format!("{first} ({count} of the topic's {} messages cannot be used)", facts.count))

@@ -46,7 +46,8 @@ impl<'a> Finder<'a> {
         let mut aids = Vec::new();
         for (modality, kind) in kinds.into_iter().filter(|kind| kind.1 != own && sensors.contains(&kind.0)) {
             // Cameras add nothing to a depth camera, or to a laser with no IMU.
-            let is_of_use = wish.on(rig | kind).has(kind) && (own != SensorSet::DEPTH || wish != SensorSet::NONE);
+            let is_redundant = (own, kind, wish) == (SensorSet::DEPTH, SensorSet::STEREO, SensorSet::NONE);
+            let is_of_use = wish.on(rig | kind).has(kind) && !is_redundant;
             let aid = self.attempt(wish, kind.when(is_of_use), |finder| finder.other_rig(&anchor, modality))?;
             rig = rig | kind.when(aid.is_some());
             aids.extend(aid);

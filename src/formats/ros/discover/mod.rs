@@ -33,6 +33,8 @@ pub(crate) struct Plan {
     pub(in crate::formats) calibration: Calibration,
     pub(in crate::formats) calibration_source: String,
     pub(super) fused: Source,
+    #[cfg(feature = "ros2")]
+    pub(super) mount: Mount,
     /// Sensors that serve odometry alone.
     pub(super) aids: Vec<(Aid, Source)>,
     pub(super) imu: Option<Imu>,
@@ -95,15 +97,26 @@ impl Plan {
             _ => error,
         })?;
         if !rig.is_placed {
-            calibration.body_from_sensor = rig.mount.on_body(&survey.tree);
+            calibration.body_from_sensor = rig.mount.on_body(&survey.tree).1;
         }
         let (imu, aids) = match options.odometry {
             Some(wish) => finder.aids(wish, &rig, &calibration, &sensors)?,
             None => (None, Vec::new()),
         };
         let Finder { found, warnings, .. } = finder;
-        let mut plan =
-            Self { calibration, calibration_source, fused: rig.source, aids, imu, route, sensors, found, warnings };
+        let mut plan = Self {
+            calibration,
+            calibration_source,
+            fused: rig.source,
+            #[cfg(feature = "ros2")]
+            mount: rig.mount,
+            aids,
+            imu,
+            route,
+            sensors,
+            found,
+            warnings,
+        };
         let is_used = |name: &String| plan.topics().contains(name) || plan.found.iter().any(|it| it.1.contains(name));
         let unused: Vec<_> = options.ros.topics.iter().map(|name| rooted(name)).filter(|name| !is_used(name)).collect();
         plan.warnings.extend(unused.iter().map(|name| format!("--topic {name}: has no part in what is mapped")));

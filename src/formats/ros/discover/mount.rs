@@ -7,8 +7,8 @@ use super::{Facts, Finder, listed, mentions};
 use crate::formats::ros::frames::Tree;
 use crate::{Error, Pose, Result};
 
-#[derive(Clone)]
-pub(super) struct Mount {
+#[derive(Clone, Debug)]
+pub(in crate::formats::ros) struct Mount {
     pub frame: String,
     pub frame_from_sensor: Pose,
 }
@@ -28,11 +28,13 @@ pub(super) fn base_above<'a>(tree: &'a Tree, frame: &'a str) -> Option<&'a str> 
 }
 
 impl Mount {
-    /// `body_from_sensor`. The body is the robot's base, or else the highest frame that static transforms reach.
-    pub fn on_body(&self, tree: &Tree) -> Pose {
+    /// The body, which is the robot's base or else the highest frame that static transforms reach, and
+    /// `body_from_sensor`.
+    pub fn on_body<'a>(&'a self, tree: &'a Tree) -> (&'a str, Pose) {
         let fixed = tree.above(&self.frame).take_while(|edge| edge.is_static && !super::poses::is_world(&edge.parent));
         let body = base_above(tree, &self.frame).or(fixed.last().map(|edge| edge.parent.as_str()));
-        body.and_then(|body| tree.at_first(body, &self.frame)).unwrap_or(Pose::identity()) * self.frame_from_sensor
+        let body = body.unwrap_or(&self.frame);
+        (body, tree.at_first(body, &self.frame).unwrap_or(Pose::identity()) * self.frame_from_sensor)
     }
 
     /// `self_from_other`, if they are fixed to each other.
