@@ -13,7 +13,21 @@ import pytest
 import zstandard
 
 from harness import ROOT, VOXELD, run, serve
-from robot import BASE_FROM_OPTICAL, COLOR, DEPTH, OPTICAL, Robot, base, millimetres, nanos, rover, sampler, view
+from robot import (
+    BASE_FROM_LINK,
+    BASE_FROM_OPTICAL,
+    COLOR,
+    DEPTH,
+    LINK_FROM_OPTICAL,
+    OPTICAL,
+    Robot,
+    base,
+    millimetres,
+    nanos,
+    rover,
+    sampler,
+    view,
+)
 from wall import inspected, mapped, mentions, refusal
 
 STORAGES = [
@@ -127,6 +141,16 @@ def test_a_damaged_chunk_costs_only_itself(tmp_path, storage):
     result = mapped(file).says("the chunk at byte", "is damaged")
     assert 9 <= result.report["frames"]["integrated"] <= 11
     assert result.error < 0.012
+
+
+@pytest.mark.parametrize(("storage", "magic"), [("ros1-bz2", b"BZh9"), ("mcap-zstd", b"\x28\xb5\x2f\xfd")])
+def test_topics_outlast_the_damaged_chunk_that_names_them(tmp_path, storage, magic):
+    robot = rover(storage, 12).info(DEPTH, step=6)
+    robot.tf(6, "base_link", "camera_link", BASE_FROM_LINK, "/tf_static")
+    robot.tf(6, "camera_link", OPTICAL, LINK_FROM_OPTICAL, "/tf_static")
+    file = robot.write(tmp_path / "bag")
+    file.write_bytes(file.read_bytes().replace(magic, b"lost", 1))
+    mapped(file).says("is damaged").is_wall(10)
 
 
 @pytest.mark.parametrize(("claim", "words"), [(1 << 30, "at most"), (1000, "unpacks to more than 1000")])

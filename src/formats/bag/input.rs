@@ -2,11 +2,11 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use ruzstd::decoding::{FrameDecoder, StreamingDecoder};
 
 use crate::{Error, Result};
@@ -55,6 +55,12 @@ impl Input {
         Self { reader: BufReader::with_capacity(1 << 16, Box::new(reader)), at: 0, most }
     }
 
+    /// A file from this byte on.
+    pub fn starting_at(mut file: File, start: u64) -> Option<Self> {
+        let most = file.metadata().ok()?.len().checked_sub(file.seek(io::SeekFrom::Start(start)).ok()?)?;
+        Some(Self::new(file, most))
+    }
+
     /// The next bytes, of which there are fewer where the file ends or cannot be read on.
     pub fn up_to(&mut self, count: u64) -> Result<Bytes> {
         let count = count.min(self.most - self.at);
@@ -89,9 +95,39 @@ impl Input {
     }
 }
 
-/// A part of a chunk. A small one is copied, so that it does not keep the whole chunk in memory.
-pub(super) fn detached(part: Bytes, chunk_bytes: usize) -> Bytes {
-    if part.len() < chunk_bytes / 4 { Bytes::copy_from_slice(&part) } else { part }
+/// The unpacked chunk in hand.
+#[derive(Default)]
+pub(super) struct Chunk {
+    /// The records that are still to come.
+    pub rest: Bytes,
+    length: usize,
+}
+
+impl Chunk {
+    /// Takes what [`unpack`] made of the chunk from byte `at` to `end`. Of one that is not `whole`, the start is kept.
+    pub fn open(&mut self, (records, fault): (Bytes, Option<String>), [at, end]: [u64; 2], whole: bool) -> Result<()> {
+        if let Some(fault) = fault.filter(|_| whole) {
+            return Err(damage(format_args!("the chunk at byte {at} is damaged ({fault})"), "it is skipped"));
+        }
+        *self = Self { length: records.len(), rest: records };
+        if whole { Ok(()) } else { Err(cut_short(end)) }
+    }
+
+    pub fn abandon(&mut self, end: u64) -> Error {
+        self.rest.clear();
+        damage(format_args!("the chunk before byte {end} is damaged"), "the rest of it is skipped")
+    }
+
+    /// A small part is copied, so that it does not keep the whole chunk in memory.
+    pub fn detach(&self, part: Bytes) -> Bytes {
+        if part.len() < self.length / 4 { Bytes::copy_from_slice(&part) } else { part }
+    }
+}
+
+/// Bytes after their 32-bit length.
+pub(super) fn prefixed(bytes: &mut Bytes) -> Option<Bytes> {
+    let length = bytes.try_get_u32_le().ok()? as usize;
+    (length <= bytes.len()).then(|| bytes.split_to(length))
 }
 
 pub(super) fn zstd<R: Read>(packed: R) -> io::Result<StreamingDecoder<R, FrameDecoder>> {

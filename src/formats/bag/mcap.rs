@@ -1,12 +1,13 @@
 //! MCAP, with ROS 2 or ROS 1 messages. The data section is read in its order, so no summary is needed.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
 use super::Container;
-use super::input::{Input, cut_short, damage, detached, unpack};
+use super::input::{Chunk, Input, damage, prefixed, unpack};
 use crate::formats::ros::{Encoding, MAX_TOPICS, Record, Topic};
 use crate::{Result, Stamp};
 
@@ -23,8 +24,7 @@ pub(super) struct Mcap {
     /// The names of the types.
     schemas: HashMap<u16, Vec<u8>>,
     topics: HashMap<u16, Arc<Topic>>,
-    /// What is left of the chunk in hand, and its whole length.
-    chunk: (Bytes, usize),
+    chunk: Chunk,
     ended: bool,
 }
 
@@ -32,6 +32,25 @@ impl Mcap {
     /// `input` is just past the magic.
     pub fn new(input: Input) -> Self {
         Self { input, schemas: HashMap::new(), topics: HashMap::new(), chunk: Default::default(), ended: false }
+    }
+
+    /// Learns the topics from the summary, if there is one, so that they outlast the chunk that names them.
+    pub fn with_summary(self, file: File) -> Self {
+        let summary = || {
+            // The footer holds where it starts, 12 more bytes, and the magic.
+            let footer = file.metadata().ok()?.len().checked_sub(20 + MAGIC.len() as u64)?;
+            let start = Input::starting_at(file.try_clone().ok()?, footer)?.exactly(8).ok()?.get_u64_le();
+            let mut summary = Self::new(Input::starting_at(file, Some(start).filter(|&start| start > 0)?)?);
+            while let Some((kind, data, _)) = summary.read_record().ok().filter(|it| ![MESSAGE, CHUNK].contains(&it.0))
+            {
+                summary.take(kind, data);
+            }
+            Some(summary)
+        };
+        match summary() {
+            Some(Self { schemas, topics, .. }) => Self { schemas, topics, ..self },
+            None => self,
+        }
     }
 
     /// The kind and the content of the file's next record, and whether that is all of it.
@@ -49,7 +68,7 @@ impl Mcap {
     fn open_chunk(&mut self, at: u64, mut data: Bytes, whole: bool) -> Result<()> {
         let mut unpacked = || {
             let [_start, _end, size] = [(); 3].map(|()| data.try_get_u64_le().ok());
-            let (checksum, method) = (data.try_get_u32_le().ok()?, text(&mut data)?);
+            let (checksum, method) = (data.try_get_u32_le().ok()?, prefixed(&mut data)?);
             let packed = data.try_get_u64_le().ok()?.min(data.len() as u64);
             // A writer that streams a chunk fills in its lengths afterwards.
             let (packed, size) = if whole { (data.split_to(packed as usize), size) } else { (data.clone(), None) };
@@ -58,21 +77,13 @@ impl Mcap {
             let fault = fault.or_else(|| differs().then(|| "its checksum differs".into()));
             Some((records, fault))
         };
-        let (records, fault) = unpacked().unwrap_or((Bytes::new(), Some("its header is cut short".into())));
-        let length = records.len();
-        if !whole {
-            (self.ended, self.chunk) = (true, (records, length));
-            return Err(cut_short(self.input.at));
-        }
-        if let Some(fault) = fault {
-            return Err(damage(format_args!("the chunk at byte {at} is damaged ({fault})"), "it is skipped"));
-        }
-        self.chunk = (records, length);
-        Ok(())
+        let unpacked = unpacked().unwrap_or((Bytes::new(), Some("its header is cut short".into())));
+        self.ended = !whole;
+        self.chunk.open(unpacked, [at, self.input.at], whole)
     }
 
     fn next_in_chunk(&mut self) -> Option<(u8, Bytes)> {
-        let rest = &mut self.chunk.0;
+        let rest = &mut self.chunk.rest;
         let (kind, length) = (rest.try_get_u8().ok()?, rest.try_get_u64_le().ok()?);
         (kind != 0 && length <= rest.len() as u64).then(|| (kind, rest.split_to(length as usize)))
     }
@@ -80,17 +91,17 @@ impl Mcap {
     fn take(&mut self, kind: u8, mut data: Bytes) -> Option<Record> {
         let id = data.try_get_u16_le().ok()?;
         match kind {
-            SCHEMA => _ = self.schemas.insert(id, text(&mut data)?.iter().copied().take(256).collect()),
+            SCHEMA => _ = self.schemas.insert(id, prefixed(&mut data)?.iter().copied().take(256).collect()),
             CHANNEL if self.topics.len() < MAX_TOPICS => {
                 let type_name = self.schemas.get(&data.try_get_u16_le().ok()?).map_or(&[][..], Vec::as_slice);
-                let (name, encoding) = (text(&mut data)?, text(&mut data)?);
+                let (name, encoding) = (prefixed(&mut data)?, prefixed(&mut data)?);
                 self.topics.insert(id, Topic::new(&name, type_name, Encoding::named(&encoding)));
             }
             MESSAGE => {
                 let (_sequence, time) = (data.try_get_u32_le().ok()?, data.try_get_i64_le().ok()?);
                 let _published = data.try_get_u64_le().ok()?;
                 let topic = Arc::clone(self.topics.get(&id)?);
-                return Some(Record { topic, time: Stamp::from_nanos(time), data: detached(data, self.chunk.1) });
+                return Some(Record { topic, time: Stamp::from_nanos(time), data: self.chunk.detach(data) });
             }
             _ => {}
         }
@@ -101,15 +112,11 @@ impl Mcap {
 impl Container for Mcap {
     fn next(&mut self) -> Result<Option<Record>> {
         loop {
-            let (kind, data) = if !self.chunk.0.is_empty() {
+            let (kind, data) = if !self.chunk.rest.is_empty() {
                 match self.next_in_chunk() {
                     Some(record) => record,
                     None if self.ended => return Ok(None),
-                    None => {
-                        self.chunk.0.clear();
-                        let problem = format_args!("the chunk before byte {} is damaged", self.input.at);
-                        return Err(damage(problem, "the rest of it is skipped"));
-                    }
+                    None => return Err(self.chunk.abandon(self.input.at)),
                 }
             } else if self.ended {
                 return Ok(None);
@@ -132,9 +139,4 @@ impl Container for Mcap {
             }
         }
     }
-}
-
-fn text(bytes: &mut Bytes) -> Option<Bytes> {
-    let length = bytes.try_get_u32_le().ok()? as usize;
-    (length <= bytes.len()).then(|| bytes.split_to(length))
 }

@@ -164,12 +164,13 @@ impl Records {
         }
         let mut input =
             if is_packed { Input::new(unpacked(file)?, allowance(length)) } else { Input::new(counted(file), length) };
+        let again = File::open(path).map_err(unreadable)?;
         Ok(if storage == Storage::Ros1 {
             input.skip(ros1::MAGIC.len() as u64)?;
-            Box::new(ros1::Ros1::new(input))
+            Box::new(ros1::Ros1::new(input).with_index(again))
         } else {
             input.skip(mcap::MAGIC.len() as u64)?;
-            Box::new(mcap::Mcap::new(input))
+            Box::new(mcap::Mcap::new(input).with_summary(again))
         })
     }
 }

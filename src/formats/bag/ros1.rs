@@ -1,12 +1,13 @@
-//! The ROS 1 bag, version 2.0. Every chunk names its own topics, so the index at the end is not needed.
+//! The ROS 1 bag, version 2.0. A topic is named before its first message, so the index is not needed.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 
 use super::Container;
-use super::input::{Input, cut_short, damage, detached, unpack};
+use super::input::{Chunk, Input, damage, prefixed, unpack};
 use crate::formats::ros::{Encoding, MAX_TOPICS, Record, Topic};
 use crate::{Result, Stamp};
 
@@ -20,8 +21,7 @@ const MAX_HEADER: u32 = 1 << 20;
 pub(super) struct Ros1 {
     input: Input,
     topics: HashMap<u32, Arc<Topic>>,
-    /// What is left of the chunk in hand, and its whole length.
-    chunk: (Bytes, usize),
+    chunk: Chunk,
     /// Where the file's header puts the index. A recorder that was never stopped leaves 0.
     index: u64,
     ended: bool,
@@ -31,6 +31,23 @@ impl Ros1 {
     /// `input` is just past the magic.
     pub fn new(input: Input) -> Self {
         Self { input, topics: HashMap::new(), chunk: Default::default(), index: 0, ended: false }
+    }
+
+    /// Learns the topics from the index, if there is one, so that they outlast the chunk that names them.
+    pub fn with_index(mut self, file: File) -> Self {
+        let topics = || {
+            let mut front = Self::new(Input::starting_at(file.try_clone().ok()?, MAGIC.len() as u64)?);
+            let start = u64::from_le_bytes(number(&front.read_record().ok()?.0, "index_pos")?);
+            let mut index = Self::new(Input::starting_at(file, start)?);
+            while let Some((header, data, _)) =
+                index.read_record().ok().filter(|it| operation(&it.0) == Some(CONNECTION))
+            {
+                index.take(&header, data);
+            }
+            Some(index.topics)
+        };
+        self.topics = topics().unwrap_or_default();
+        self
     }
 
     /// The header and the data of the file's next record. Only a chunk is of use if it is cut short.
@@ -54,17 +71,9 @@ impl Ros1 {
 
     fn open_chunk(&mut self, at: u64, header: &[u8], data: Bytes, whole: bool) -> Result<()> {
         let size = number(header, "size").map(u32::from_le_bytes).filter(|&size| size > 0);
-        let (records, fault) = unpack(field(header, "compression").unwrap_or(b"?"), data, size.map(u64::from));
-        let length = records.len();
-        if !whole {
-            (self.ended, self.chunk) = (true, (records, length));
-            return Err(cut_short(self.input.at));
-        }
-        if let Some(fault) = fault {
-            return Err(damage(format_args!("the chunk at byte {at} is damaged ({fault})"), "it is skipped"));
-        }
-        self.chunk = (records, length);
-        Ok(())
+        let unpacked = unpack(field(header, "compression").unwrap_or(b"?"), data, size.map(u64::from));
+        self.ended = !whole;
+        self.chunk.open(unpacked, [at, self.input.at], whole)
     }
 
     fn take(&mut self, header: &[u8], data: Bytes) -> Option<Record> {
@@ -79,7 +88,7 @@ impl Ros1 {
                 let time = u64::from_le_bytes(number(header, "time")?);
                 let time = Stamp::from_nanos((time & 0xffff_ffff) as i64 * 1_000_000_000 + (time >> 32) as i64);
                 let topic = Arc::clone(self.topics.get(&connection?)?);
-                return Some(Record { topic, time, data: detached(data, self.chunk.1) });
+                return Some(Record { topic, time, data: self.chunk.detach(data) });
             }
             _ => {}
         }
@@ -90,15 +99,11 @@ impl Ros1 {
 impl Container for Ros1 {
     fn next(&mut self) -> Result<Option<Record>> {
         loop {
-            let (header, data) = if !self.chunk.0.is_empty() {
-                match prefixed(&mut self.chunk.0).zip(prefixed(&mut self.chunk.0)) {
+            let (header, data) = if !self.chunk.rest.is_empty() {
+                match prefixed(&mut self.chunk.rest).zip(prefixed(&mut self.chunk.rest)) {
                     Some(record) if operation(&record.0).is_some() => record,
                     _ if self.ended => return Ok(None),
-                    _ => {
-                        self.chunk.0.clear();
-                        let problem = format_args!("the chunk before byte {} is damaged", self.input.at);
-                        return Err(damage(problem, "the rest of it is skipped"));
-                    }
+                    _ => return Err(self.chunk.abandon(self.input.at)),
                 }
             } else if self.ended {
                 return Ok(None);
@@ -123,11 +128,6 @@ impl Container for Ros1 {
             }
         }
     }
-}
-
-fn prefixed(bytes: &mut Bytes) -> Option<Bytes> {
-    let length = bytes.try_get_u32_le().ok()? as usize;
-    (length <= bytes.len()).then(|| bytes.split_to(length))
 }
 
 /// A header is a row of `name=value`, each after its length.
