@@ -2,9 +2,14 @@
 //!
 //! Describe a sensor with a [`Calibration`], then give its [`DepthFrame`]s, [`StereoFrame`]s or [`Cloud`]s and its
 //! [`StampedPose`]s either to a [`Mapper`] in your own process, or through a [`Client`] to a running `voxeld serve`.
-//! A client also follows the daemon's mesh into a [`MeshReplica`]. The `examples` folder shows both.
+//! A client also follows the daemon's mesh into a [`MeshReplica`]. Both answer distance queries. The `examples`
+//! folder shows all three.
 //!
 //! Lengths are in metres. Transforms are named `a_from_b`, and cameras use optical axes: x right, y down, z forward.
+
+// So that tests can run the examples.
+#[cfg(test)]
+extern crate self as voxeld;
 
 mod actors;
 mod api;
@@ -29,6 +34,7 @@ mod volume;
 
 pub use actors::FrameCounts;
 pub use api::{Client, ConnectOptions, FeedStream, MeshFollower, MeshReplica, WatchOptions};
+pub use atlas::{Grid, PathCheck, RayCast};
 #[doc(hidden)]
 pub use cli::main as __main;
 pub use config::Config;
@@ -40,3 +46,4 @@ pub use frame::{
 pub use geometry::{Camera, Lens, Pose};
 pub use mapper::Mapper;
 pub use mesh::Mesh;
+pub use volume::{Occupancy, Sample};

@@ -7,8 +7,12 @@ use pollster::block_on;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::actors::{Feed, Pace, Pipeline, Reach};
+use crate::atlas::{Probe, Selection};
 use crate::frame::Reading;
-use crate::{Config, Error, FrameCounts, Measurement, Mesh, Result};
+use crate::geometry::Region;
+use crate::{Config, Error, FrameCounts, Grid, Measurement, Mesh, PathCheck, RayCast, Result, Sample};
+
+const MOST_SAMPLES: usize = 1 << 26;
 
 /// A mapper in your own process: the daemon's pipeline, on threads of its own, with no network.
 ///
@@ -73,7 +77,40 @@ impl Mapper {
         self.flush();
         let keeper = &self.pipeline.shared.keeper;
         keeper.prepare_snapshot();
-        keeper.atlas.mesh(keeper.budget.window())
+        keeper.atlas.mesh(Selection::all(&self.pipeline.shared.config), keeper.budget.window())
+    }
+
+    fn probe(&self) -> Result<Probe<'_>> {
+        self.pipeline.shared.field.probe(MOST_SAMPLES)
+    }
+
+    /// The distance field at points in the map's frame.
+    ///
+    /// Each query shows the frames that were fused before it, and does not wait for others; [`Self::flush`] does. It
+    /// may take up to 2²⁶ samples.
+    pub fn distances(&self, points: &[[f64; 3]]) -> Result<Vec<Sample>> {
+        self.probe()?.points(points)
+    }
+
+    /// Whether a sphere is free along each path. A path is one or more points, joined by straight lines.
+    pub fn check_paths(&self, paths: &[impl AsRef<[[f64; 3]]>], radius: f64) -> Result<Vec<PathCheck>> {
+        self.probe()?.paths(paths, radius)
+    }
+
+    /// How far each ray, given by its start and its end, is free, and where it meets a surface.
+    pub fn cast_rays(&self, rays: &[[[f64; 3]; 2]]) -> Result<Vec<RayCast>> {
+        self.probe()?.rays(rays)
+    }
+
+    /// Cuts a box into cubes with an edge of `spacing`, or with 0 that of the map's cells, and samples each in its middle.
+    pub fn block(&self, min: [f64; 3], max: [f64; 3], spacing: f64) -> Result<Grid> {
+        self.probe()?.block(Region::new(min, max)?, spacing)
+    }
+
+    /// A [block](Self::block) seen from above. A square has its column's least distance. It is occupied if a surface may
+    /// pass through the column, and free only if all of the column is. The box may have no height.
+    pub fn slice(&self, min: [f64; 3], max: [f64; 3], spacing: f64) -> Result<Grid> {
+        self.probe()?.slice(Region::new(min, max)?, spacing)
     }
 
     /// Writes all that was pushed to the folder of the setting `store.folder`. That also happens every few seconds,

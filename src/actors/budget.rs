@@ -1,10 +1,11 @@
-//! The time budget of a stage that handles frames, and its way to degrade: it leaves colour out.
+//! The time budgets of the stages that handle frames, and their ways to degrade.
 
 use std::time::Duration;
 
 /// Over budget, one frame in this many keeps its colour.
 const COLOR_EVERY: u8 = 4;
 
+/// Over it, frames go without colour, and stereo pairs are matched at half their size.
 pub(super) struct FrameBudget {
     limit: Duration,
     /// Frames that are still to go without colour.
@@ -31,9 +32,46 @@ impl FrameBudget {
     }
 }
 
+/// Over it, clouds are thinned.
+pub(super) struct CloudBudget {
+    limit: Duration,
+    share: f32,
+}
+
+impl CloudBudget {
+    pub fn new(limit: Duration) -> Self {
+        Self { limit, share: 1.0 }
+    }
+
+    /// Of the next cloud's points.
+    pub fn share(&self, live: bool) -> f32 {
+        if live { self.share } else { 1.0 }
+    }
+
+    /// Takes the time that a cloud took, and says whether it was over budget.
+    pub fn spend(&mut self, time: Duration, live: bool) -> bool {
+        if live {
+            // One slow frame is no reason to lose most of the next.
+            self.share = (self.share * self.limit.div_duration_f32(time).clamp(0.7, 1.1)).clamp(0.1, 1.0);
+        }
+        live && time > self.limit
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn live_clouds_are_thinned_until_they_fit_and_no_longer() {
+        let mut budget = CloudBudget::new(Duration::from_millis(60));
+        let mut share_at = |whole: f32| {
+            (0..40).for_each(|_| _ = budget.spend(Duration::from_secs_f32(whole * budget.share(true)), true));
+            assert_eq!(budget.share(false), 1.0);
+            (budget.share(true) * 100.0).round()
+        };
+        assert_eq!([0.05, 0.15, 9.0, 0.05].map(&mut share_at), [100.0, 40.0, 10.0, 100.0]);
+    }
 
     #[test]
     fn over_budget_every_fourth_live_frame_keeps_its_colour() {

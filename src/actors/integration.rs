@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::budget::FrameBudget;
+use super::budget::{CloudBudget, FrameBudget};
 use super::ledger::Ticket;
 use super::meshing::Fused;
 use super::stage::{Barrier, Flow, Post, Reach, Stage};
@@ -18,6 +18,7 @@ pub(super) struct Integration {
     writer: MapWriter,
     threads: rayon::ThreadPool,
     budget: FrameBudget,
+    cloud_budget: CloudBudget,
     meshing: flume::Sender<Flow<Fused>>,
     swapping: flume::Sender<Flow<()>>,
     /// Disconnects when the last submap that ended is meshed and saved.
@@ -33,7 +34,18 @@ impl Integration {
     ) -> Result<Self> {
         let writer = MapWriter::new(&shared.config, Arc::clone(&shared.atlas));
         let (budget, threads) = (FrameBudget::new(shared.config.live.integration_budget), threads::for_frames()?);
-        Ok(Self { shared: Arc::clone(shared), pace, writer, threads, budget, meshing, swapping, settling: None })
+        let cloud_budget = CloudBudget::new(shared.config.live.cloud_budget);
+        Ok(Self {
+            shared: Arc::clone(shared),
+            pace,
+            writer,
+            threads,
+            budget,
+            cloud_budget,
+            meshing,
+            swapping,
+            settling: None,
+        })
     }
 
     fn end_submap(&mut self, why: Break, PosedFrame { sensor, stamp, .. }: &PosedFrame, ticket: &Ticket, post: &Post) {
@@ -75,11 +87,20 @@ impl Stage for Integration {
         }
         let patience = if ticket.is_live() { Patience::Hurry } else { Patience::Wait };
         let room = Lease { keeper: &self.shared.keeper, patience, pulse: &|| post.vitals.beat() };
-        let (fused, time) = self.shared.timings.time(Work::Integrate, || {
+        let (Shared { config, timings, .. }, live) = (&*self.shared, ticket.is_live());
+        let (mut fused, mut time) = timings.time(Work::Integrate, || {
             post.faults.strike();
-            self.threads.install(|| self.writer.fuse(&frame, &room))
+            self.threads.install(|| self.writer.fuse(&frame, self.cloud_budget.share(live), &room))
         });
-        post.vitals.worked(time, self.budget.spend(time, ticket.is_live()));
+        if fused.is_ok() && config.space.enabled {
+            let carved = timings.time(Work::FreeSpace, || self.threads.install(|| self.writer.carve(&frame, &room)));
+            (fused, time) = (carved.0, time + carved.1);
+        }
+        let over = match frame.observation {
+            Observation::View(_) => self.budget.spend(time, live),
+            _ => self.cloud_budget.spend(time, live),
+        };
+        post.vitals.worked(time, over);
 
         // Both find their work in the map. If a queue is full, the notes in it will wake its actor.
         let _ = self.swapping.try_send(Flow::Item(()));

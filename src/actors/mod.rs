@@ -44,7 +44,7 @@ pub(crate) use self::timings::{Timing, Timings, Work};
 pub(crate) use self::vitals::State;
 use self::vitals::Vitals;
 pub(crate) use self::warnings::Warnings;
-use crate::atlas::Atlas;
+use crate::atlas::{Atlas, Field};
 use crate::frame::Reading;
 use crate::store::Keeper;
 use crate::{Config, Measurement, Result};
@@ -65,6 +65,7 @@ pub(crate) enum Pace {
 pub(crate) struct Shared {
     pub config: Config,
     pub atlas: Arc<Atlas>,
+    pub field: Field,
     pub keeper: Keeper,
     pub ledger: Arc<Ledger>,
     pub timings: Timings,
@@ -96,6 +97,7 @@ impl Pipeline {
         let shared = Arc::new(Shared {
             config: config.clone(),
             atlas: Arc::clone(&keeper.atlas),
+            field: Field::new(Arc::clone(&keeper.atlas), config.space, keeper.atlas.frame, keeper.budget.field()),
             keeper,
             ledger: Arc::default(),
             timings: Timings::new(),

@@ -14,19 +14,36 @@ const BUCKETS: [f64; 14] = [0.001, 0.002, 0.004, 0.008, 0.016, 0.033, 0.05, 0.1,
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Work {
     Decode,
+    Stereo,
     Integrate,
+    FreeSpace,
+    Esdf,
     Mesh,
+    Regularize,
     Swap,
 }
 
 impl Work {
-    const ALL: [Self; 4] = [Self::Decode, Self::Integrate, Self::Mesh, Self::Swap];
+    const ALL: [Self; 8] = [
+        Self::Decode,
+        Self::Stereo,
+        Self::Integrate,
+        Self::FreeSpace,
+        Self::Esdf,
+        Self::Mesh,
+        Self::Regularize,
+        Self::Swap,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Decode => "decode",
             Self::Integrate => "integrate",
+            Self::Stereo => "stereo",
+            Self::FreeSpace => "free_space",
+            Self::Esdf => "esdf",
             Self::Mesh => "mesh",
+            Self::Regularize => "regularize",
             Self::Swap => "swap",
         }
     }

@@ -13,7 +13,17 @@ const SHORTEST_TOKEN: usize = 16;
 const LONGEST_TOKEN: usize = 512;
 
 /// The calls that change nothing. Any other call of the service needs a write token, so a new one starts out closed.
-const READING_CALLS: [&str; 4] = ["WatchMesh", "WatchPoses", "GetStatus", "ExportMesh"];
+const READING_CALLS: &[&str] = &[
+    "WatchMesh",
+    "WatchPoses",
+    "GetStatus",
+    "ExportMesh",
+    "GetDistances",
+    "CheckPaths",
+    "CastRays",
+    "GetBlock",
+    "GetSlice",
+];
 
 /// A secret. It is padded, so that comparing takes the same time whatever its length, and it cannot be printed.
 #[derive(Clone)]

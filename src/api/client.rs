@@ -19,7 +19,7 @@ use crate::{Error, ErrorKind, FrameCounts, Measurement, MeshReplica, Result};
 /// A connection to a daemon. It is cheap to clone, and connects again by itself after a break.
 #[derive(Clone, Debug)]
 pub struct Client {
-    rpc: Rpc,
+    pub(super) rpc: Rpc,
 }
 
 impl Client {
@@ -57,7 +57,12 @@ impl Client {
     pub(crate) async fn download(&self, format: SurfaceFormat, selection: Selection, out: &Path) -> Result<usize> {
         let (format, _) = MESH_FORMATS.into_iter().find(|&(_, known)| known == format).expect("each is listed");
         let (region, frame) = (selection.region.map(Into::into), selection.frame);
-        let request = wire::ExportMeshRequest { format: format.into(), region, frame };
+        let request = wire::ExportMeshRequest {
+            format: format.into(),
+            region,
+            frame,
+            regularize: selection.regularize.map(|_| true),
+        };
         let (mut chunks, mut bytes) = (self.rpc.clone().export_mesh(request).await.map_err(failure)?.into_inner(), 0);
         let mut next = || Handle::current().block_on(chunks.message()).map_err(|it| io::Error::other(failure(it)));
         tokio::task::block_in_place(|| {
@@ -92,7 +97,7 @@ impl Client {
     }
 }
 
-fn failure(status: tonic::Status) -> Error {
+pub(super) fn failure(status: tonic::Status) -> Error {
     // A status with a source was made on this side. A daemon's refusal of TLS shows only at the first call.
     if status.source().is_some() {
         let mend = "if the daemon is running, see whether it needs https://, or --tls-cert and --tls-key";

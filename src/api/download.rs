@@ -46,7 +46,9 @@ pub(super) fn mesh(
     let unknown = || Error::input("format", format_args!("{} is unknown", request.format), "give a MeshFormat");
     let (_, format) =
         MESH_FORMATS.into_iter().find(|&(known, _)| known as i32 == request.format).ok_or_else(unknown)?;
-    let selection = Selection { region: optional("region", request.region)?, frame: request.frame };
+    let settings = hub.pipeline.shared.config.regularize;
+    let regularize = request.regularize.unwrap_or(settings.enabled).then_some(settings.strength);
+    let selection = Selection { region: optional("region", request.region)?, frame: request.frame, regularize };
     let (chunks, received) = flume::bounded(2);
     let made = tokio::task::spawn_blocking(move || {
         let (shared, _seat) = (&hub.pipeline.shared, seat);

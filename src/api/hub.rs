@@ -13,6 +13,8 @@ use crate::actors::Pipeline;
 
 /// The most `Feed` streams at once.
 const MAX_FEEDS: usize = 64;
+/// The most queries that are worked on at once. Others wait.
+const MAX_QUERIES: usize = 4;
 
 /// How far a shutdown has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,6 +45,10 @@ impl Seats {
         Arc::clone(&self.free).try_acquire_owned().map_err(full)
     }
 
+    pub async fn wait(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.free).acquire_owned().await.ok()
+    }
+
     pub fn taken(&self) -> usize {
         self.limit - self.free.available_permits()
     }
@@ -54,6 +60,7 @@ pub(super) struct Hub {
     pub connections: Seats,
     pub exports: Seats,
     pub feeds: Seats,
+    pub queries: Seats,
     pub mesh_subscribers: Seats,
     pub pose_subscribers: Seats,
     pub mesh_bytes_sent: AtomicU64,
@@ -72,6 +79,7 @@ impl Hub {
             pipeline,
             phase: watch::Sender::new(Phase::Serving),
             feeds: Seats::new(MAX_FEEDS, "send several sensors over one stream"),
+            queries: Seats::new(MAX_QUERIES, ""),
             mesh_subscribers: subscribers(),
             pose_subscribers: subscribers(),
             mesh_bytes_sent: AtomicU64::new(0),

@@ -14,6 +14,7 @@ mod hub;
 mod mesh_stream;
 mod pose_stream;
 mod prometheus;
+mod query;
 mod refusal;
 mod replica;
 mod server;

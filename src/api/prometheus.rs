@@ -111,8 +111,9 @@ fn store(Status { store, map, .. }: &Status) {
 fn memory(hub: &Hub) {
     let keeper = &hub.pipeline.shared.keeper;
     measure("voxeld_memory_limit_bytes", "The setting memory.limit.", None, keeper.budget.limit as f64);
-    for kind in Kind::ALL {
-        let (part, bytes) = (Some(Label::new("part", kind.name())), keeper.atlas.pool.used_by(kind));
+    let layers = Kind::ALL.map(|kind| (kind.name(), keeper.atlas.pool.used_by(kind)));
+    for (part, bytes) in layers.into_iter().chain([("distance_field", keeper.atlas.pool.cached.load(Relaxed))]) {
+        let part = Some(Label::new("part", part));
         measure("voxeld_memory_bytes", "Memory that a part of the map takes.", part, bytes as f64);
     }
     if let Some(memory) = memory_stats::memory_stats() {

@@ -80,6 +80,32 @@ impl Mapping for Service {
         Ok(Response::new(file.map_err(|error| Status::invalid_argument(error.to_string()))?.boxed()))
     }
 
+    async fn get_distances(
+        &self,
+        request: Request<wire::GetDistancesRequest>,
+    ) -> Result<Response<wire::Distances>, Status> {
+        self.0.distances(request.into_inner()).await
+    }
+
+    async fn check_paths(
+        &self,
+        request: Request<wire::CheckPathsRequest>,
+    ) -> Result<Response<wire::PathChecks>, Status> {
+        self.0.check_paths(request.into_inner()).await
+    }
+
+    async fn cast_rays(&self, request: Request<wire::CastRaysRequest>) -> Result<Response<wire::RayCasts>, Status> {
+        self.0.cast_rays(request.into_inner()).await
+    }
+
+    async fn get_block(&self, request: Request<wire::GridRequest>) -> Result<Response<wire::Grid>, Status> {
+        self.0.grid(request.into_inner(), false).await
+    }
+
+    async fn get_slice(&self, request: Request<wire::GridRequest>) -> Result<Response<wire::Grid>, Status> {
+        self.0.grid(request.into_inner(), true).await
+    }
+
     async fn pause(&self, _: Request<wire::PauseRequest>) -> Result<Response<wire::Status>, Status> {
         self.0.pipeline.set_paused(true).await;
         Ok(self.status())

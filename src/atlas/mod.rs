@@ -7,30 +7,39 @@
 //! Any part of a submap may be on disk, so reading can fail. No submap's lock is taken inside a parallel iterator.
 
 mod deltas;
+mod fusing;
 mod motion;
+mod query;
 mod remesh;
+mod room;
 mod submap;
 mod surface;
 #[cfg(test)]
 pub(crate) mod tests;
 mod trail;
 mod union;
+mod vacancy;
 mod writer;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::deltas::{Change, Cursor};
+pub(crate) use self::fusing::{Observation, StereoView};
+pub(crate) use self::query::{Field, Probe};
+pub use self::query::{Grid, PathCheck, RayCast};
+pub(crate) use self::remesh::Smoothing;
+pub(crate) use self::room::{Foresight, Room};
 pub(crate) use self::submap::{Place, Submap, SubmapId};
 pub(crate) use self::surface::Selection;
 pub(crate) use self::trail::Waypoint;
-pub(crate) use self::writer::{Break, Foresight, MapWriter, Observation, PosedFrame, Room};
-use crate::Pose;
-use crate::config::VolumeSettings;
+pub(crate) use self::writer::{Break, MapWriter, PosedFrame};
 use crate::mesh::MeshSize;
 use crate::paging::{AnyShelf, Pool};
+use crate::{Config, Pose};
 
 /// Subscribers that are further behind than this many forgotten submaps start afresh.
 const REMEMBERED: usize = 4096;
@@ -63,11 +72,15 @@ struct Roster {
 pub(crate) struct Atlas {
     pub pool: Arc<Pool>,
     /// The coordinate frame of this run's submaps.
-    frame: u64,
+    pub frame: u64,
     roster: RwLock<Roster>,
     /// Held while a version is in the making.
     publishing: Mutex<()>,
     pub foresight: Mutex<Option<Foresight>>,
+    /// Where the last frame was taken.
+    whereabouts: Mutex<Option<[f64; 3]>>,
+    /// Grows after each change that may alter a distance.
+    space_version: AtomicU64,
 }
 
 impl Atlas {
@@ -84,7 +97,8 @@ impl Atlas {
             forgotten: VecDeque::new(),
             horizon: 0,
         };
-        Self { pool, frame, roster: RwLock::new(roster), publishing: Mutex::new(()), foresight: Mutex::new(None) }
+        let (publishing, foresight, whereabouts, space_version) = Default::default();
+        Self { pool, frame, roster: RwLock::new(roster), publishing, foresight, whereabouts, space_version }
     }
 
     pub fn epoch(&self) -> u64 {
@@ -118,11 +132,11 @@ impl Atlas {
     }
 
     /// Adds an empty submap round a sensor's pose.
-    fn begin_submap(&self, settings: VolumeSettings, near: &Pose, after_jump: bool) -> Arc<Submap> {
-        let mut roster = self.roster.write();
+    fn begin_submap(&self, config: &Config, near: &Pose, after_jump: bool) -> Arc<Submap> {
+        let (mut roster, settings, cell) = (self.roster.write(), config.volume, config.space.cell);
         let (serial, id, map_from_submap) = (roster.next_serial, roster.next_id, Place::on_lattice(&settings, near));
         (roster.next_serial, roster.next_id.number) = (serial + 1, id.number + 1);
-        let place = Place { serial, id, frame: self.frame, map_from_submap, after_jump, settings };
+        let place = Place { serial, id, frame: self.frame, map_from_submap, after_jump, settings, cell };
         Arc::clone(roster.submaps.push_mut(Arc::new(Submap::begin(&self.pool, place))))
     }
 
@@ -141,6 +155,7 @@ impl Atlas {
             let mut roster = self.roster.write();
             roster.submaps.first().filter(|submap| submap.is_finished())?;
             let submap = roster.submaps.remove(0);
+            self.space_version.fetch_add(1, SeqCst);
             roster.forgotten.push_back((version, submap.place.id));
             if roster.forgotten.len() > REMEMBERED {
                 roster.horizon = roster.forgotten.pop_front().map_or(0, |(version, _)| version);
@@ -155,6 +170,7 @@ impl Atlas {
         roster.epoch += 1;
         roster.forgotten.clear();
         let submaps = std::mem::take(&mut roster.submaps);
+        self.space_version.fetch_add(1, SeqCst);
         drop((roster, submaps));
     }
 }

@@ -1,19 +1,57 @@
 //! Brings each submap's patches up to date with its voxels. An update that is cut short is simply done again.
 
+use std::sync::Arc;
+
 use super::{Atlas, Submap};
 use crate::Result;
 use crate::mesh::{EncodedPatch, MeshSize, Tile, mesh_bricks, stale_patches};
-use crate::volume::{BrickKey, BrickSet, Volume, Window};
+use crate::volume::{BrickKey, BrickSet, ChunkKey, Regularized, Volume, Window};
+
+type Pulse<'a> = &'a (dyn Fn() + Sync);
+
+/// The chunks that one step of smoothing meshes.
+const STEP: usize = 4;
+
+/// A finished submap whose patches are being replaced by those of its regularised voxels.
+pub(crate) struct Smoothing {
+    submap: Arc<Submap>,
+    window: Window,
+    /// The last comes next.
+    chunks: Vec<(ChunkKey, u64)>,
+}
+
+impl Smoothing {
+    /// Of the oldest submap that waits for it.
+    pub fn next(atlas: &Atlas, room: usize) -> Result<Option<Self>> {
+        let waits = |submap: &Arc<Submap>| Some(submap.progress.lock()).is_some_and(|it| it.shown && !it.settled);
+        let Some(submap) = atlas.submaps().into_iter().find(waits) else { return Ok(None) };
+        let all: BrickSet = submap.voxels.read()?.entries().iter().map(|entry| (entry.key, entry.mask)).collect();
+        Ok(Some(Self { submap, window: Window::new(room), chunks: all.sorted() }))
+    }
+
+    /// Does a little of the work, and says whether the submap is now settled.
+    pub fn step(&mut self, atlas: &Atlas, strength: f64) -> Result<bool> {
+        let (settings, Self { submap, window, chunks }) = (self.submap.place.settings, self);
+        let (volume, rest) = (submap.voxels.read()?, chunks.len().saturating_sub(STEP));
+        let source = Regularized { source: &*volume, band: settings.band, strength };
+        let publish = |patches| atlas.publish(|version| submap.put_patches(version, patches));
+        let bricks = chunks[rest..].iter().copied().collect();
+        mesh_bricks((&source, settings.levels), &bricks, window, |_, patch| patch.into(), publish)?;
+        chunks.truncate(rest);
+        submap.progress.lock().settled = rest == 0;
+        Ok(rest == 0)
+    }
+}
 
 impl Atlas {
     /// Meshes what has changed in the finished submaps, and if asked in the active one, holding about `room` bytes of
-    /// voxels open. `progressed` is called after each batch.
-    pub fn update_mesh(&self, active_too: bool, room: usize, progressed: &(dyn Fn() + Sync)) -> Result<()> {
-        let due = |submap: &&std::sync::Arc<Submap>| submap.settled().is_none() && (active_too || submap.is_finished());
-        self.submaps().iter().filter(due).try_for_each(|submap| self.remesh(submap, room, progressed))
+    /// voxels open. A finished one is then settled, unless it is `to_smooth`. `progressed` is called after each batch.
+    pub fn update_mesh(&self, active_too: bool, to_smooth: bool, room: usize, progressed: Pulse) -> Result<()> {
+        let due = |submap: &&Arc<Submap>| !submap.progress.lock().shown && (active_too || submap.is_finished());
+        self.submaps().iter().filter(due).try_for_each(|submap| self.remesh(submap, to_smooth, room, progressed))
     }
 
-    fn remesh(&self, submap: &Submap, room: usize, progressed: &(dyn Fn() + Sync)) -> Result<()> {
+    fn remesh(&self, submap: &Submap, to_smooth: bool, room: usize, progressed: Pulse) -> Result<()> {
         let (finished, placed, changed) = {
             let progress = &mut *submap.progress.lock();
             progress.in_hand.extend(std::mem::take(&mut progress.changed).chunks());
@@ -26,7 +64,7 @@ impl Atlas {
         mesh_bricks((&*volume, levels), &stale, &mut Window::new(room), |_, patch| patch.into(), publish)?;
 
         let mut progress = submap.progress.lock();
-        (progress.in_hand, progress.settled) = (BrickSet::default(), finished);
+        (progress.in_hand, progress.shown, progress.settled) = (BrickSet::default(), finished, finished && !to_smooth);
         Ok(())
     }
 

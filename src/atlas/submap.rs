@@ -10,7 +10,7 @@ use crate::Pose;
 use crate::config::VolumeSettings;
 use crate::mesh::{MeshSize, Tile};
 use crate::paging::{AnyShelf, Home, Kind, Pool, Shelf};
-use crate::volume::{BrickSet, Chunk, MAX_LEVELS};
+use crate::volume::{BrickSet, Cells, Chunk, MAX_LEVELS};
 
 /// Origins lie this many of the finest chunks apart, so that the chunks of every level line up between submaps.
 pub(super) const LATTICE: i32 = 1 << (MAX_LEVELS - 1);
@@ -35,6 +35,8 @@ pub(crate) struct Place {
     /// Whether a pose jump lies between this submap and the one before.
     pub after_jump: bool,
     pub settings: VolumeSettings,
+    /// The edge of a cell of its space, in metres.
+    pub cell: f64,
 }
 
 impl Place {
@@ -54,6 +56,8 @@ pub(super) struct Progress {
     /// No more frames are fused into it.
     pub finished: bool,
     /// It is finished, and its patches show all of it.
+    pub shown: bool,
+    /// They are final too: regularised, if they are to be.
     pub settled: bool,
     /// The bricks that have changed since meshing last took them.
     pub changed: BrickSet,
@@ -69,6 +73,7 @@ pub(super) struct Progress {
 pub(crate) struct Submap {
     pub place: Place,
     pub voxels: Shelf<Chunk>,
+    pub(super) space: Shelf<Cells>,
     pub(super) patches: Shelf<Tile>,
     pub(super) trail: Shelf<Leg>,
     pub(super) progress: Mutex<Progress>,
@@ -92,6 +97,7 @@ impl Submap {
         *submap.saved_as_settled.lock() = Some(mesh.is_some());
         *submap.progress.lock() = Progress {
             finished: true,
+            shown: mesh.is_some(),
             settled: mesh.is_some(),
             placed: mesh.map(|_| 1),
             meshed: submap.voxels.extent().revision,
@@ -105,6 +111,7 @@ impl Submap {
         Self {
             place,
             voxels: Shelf::new(pool, place.serial, home(Kind::Voxels)),
+            space: Shelf::new(pool, place.serial, home(Kind::Space)),
             patches: Shelf::new(pool, place.serial, home(Kind::Patches)),
             trail: Shelf::new(pool, place.serial, home(Kind::Trajectory)),
             progress: Mutex::default(),
@@ -113,7 +120,7 @@ impl Submap {
     }
 
     pub fn shelves(&self) -> [&dyn AnyShelf; Kind::ALL.len()] {
-        [&self.voxels, &self.patches, &self.trail]
+        [&self.voxels, &self.patches, &self.trail, &self.space]
     }
 
     pub fn is_finished(&self) -> bool {

@@ -13,17 +13,26 @@ use crate::config::VolumeSettings;
 use crate::geometry::Region;
 use crate::mesh::{Patch, Welder, mesh_bricks};
 use crate::paging::AnyShelf;
-use crate::volume::{BrickSet, CHUNK_VOXELS, ChunkKey, SIDE, Source, Volume, Window};
-use crate::{Error, Mesh, Result};
+use crate::volume::{BrickKey, BrickSet, CHUNK_VOXELS, ChunkKey, Regularized, SIDE, Source, Volume, Window};
+use crate::{Config, Error, Mesh, Result};
 
 /// The indices of this many submaps stay open after their last use.
 const KEPT_OPEN: usize = 8;
 
-/// A part of the map. The default is all of it.
+/// A part of the map. The default is all of it, as it was fused.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Selection {
     pub region: Option<Region>,
     pub frame: Option<u64>,
+    /// The strength with which its surface is regularised.
+    pub regularize: Option<f64>,
+}
+
+impl Selection {
+    /// All of the map, regularised if the settings say so.
+    pub fn all(config: &Config) -> Self {
+        Self { regularize: config.regularize.strength(), ..Self::default() }
+    }
 }
 
 struct Member {
@@ -87,7 +96,7 @@ impl Atlas {
         let mut welder = Welder::default();
         for group in self.groups(selection.frame)? {
             let (settings, window, open) = (group[0].submap.place.settings, Window::new(room), VecDeque::new());
-            let mut walk = Walk { settings, region: selection.region, window, open, welder: &mut welder, take };
+            let mut walk = Walk { atlas: self, settings, selection, window, open, welder: &mut welder, take };
             // Twice the farthest that a chunk can lie from the origin.
             walk.descend(Cell { low: [-1 << 32; 3], side: 1 << 33 }, &group.iter().collect::<Vec<_>>())?;
             walk.close(0);
@@ -95,10 +104,10 @@ impl Atlas {
         Ok(())
     }
 
-    /// The whole surface, in memory.
-    pub fn mesh(&self, room: usize) -> Result<Mesh> {
+    /// The surface, in memory.
+    pub fn mesh(&self, selection: Selection, room: usize) -> Result<Mesh> {
         let mut mesh = Mesh::default();
-        self.surface(Selection::default(), room, &mut |piece| {
+        self.surface(selection, room, &mut |piece| {
             mesh.append(piece);
             Ok(())
         })?;
@@ -107,18 +116,19 @@ impl Atlas {
 }
 
 struct Walk<'a> {
+    atlas: &'a Atlas,
     settings: VolumeSettings,
-    region: Option<Region>,
+    selection: Selection,
     window: Window,
     /// The last one used comes first.
-    open: VecDeque<(&'a Member, Arc<Volume>)>,
+    open: VecDeque<(&'a Member, Part)>,
     welder: &'a mut Welder,
     take: &'a mut (dyn FnMut(Mesh) -> Result<()> + Send),
 }
 
 impl<'a> Walk<'a> {
     fn descend(&mut self, cell: Cell, members: &[&'a Member]) -> Result<()> {
-        let outside = self.region.is_some_and(|region| !region.meets(&cell.region(&self.settings)));
+        let outside = self.selection.region.is_some_and(|region| !region.meets(&cell.region(&self.settings)));
         if outside || !members.iter().any(|member| cell.meets(member.bounds, 0)) {
             return Ok(());
         }
@@ -153,33 +163,43 @@ impl<'a> Walk<'a> {
         });
         let bricks: BrickSet = keys.map(|key| (key, union.mask(key))).collect();
         let in_metres = |at: [f64; 3]| at.map(|at| at * voxel);
-        let finish = |key, patch: &Patch| match self.region {
+        let finish = |key, patch: &Patch| match self.selection.region {
             Some(region) => patch.cut(key, |at| region.holds(in_metres(at))),
             None => patch.clone(),
         };
-        mesh_bricks((&union, levels), &bricks, &mut self.window, finish, |patches| {
+        let weld = |patches: Vec<(BrickKey, Patch)>| {
             patches.iter().for_each(|(key, patch)| self.welder.add(*key, patch, in_metres));
             if self.welder.vertices() > i32::MAX as u32 {
                 return Err(Error::input("the mesh", "has more vertices than a file can index", "export it by region"));
             }
             (self.take)(std::mem::take(&mut self.welder.piece))
-        })
+        };
+        match self.selection.regularize {
+            None => mesh_bricks((&union, levels), &bricks, &mut self.window, finish, weld),
+            Some(strength) => {
+                let source = Regularized { source: &union, band: union.band, strength };
+                mesh_bricks((&source, levels), &bricks, &mut self.window, finish, weld)
+            }
+        }
     }
 
     fn part(&mut self, member: &'a Member) -> Result<Part> {
         let known = self.open.iter().position(|(other, _)| std::ptr::eq(*other, member));
-        let volume =
-            match known.and_then(|at| self.open.remove(at)).map(|(_, volume)| volume).or(member.snapshot.clone()) {
-                Some(volume) => volume,
-                None => member.submap.voxels.read()?,
-            };
-        self.open.push_front((member, Arc::clone(&volume)));
-        Ok(Part { volume, origin: member.submap.place.origin(), stretch: member.stretch })
+        let part = match known.and_then(|at| self.open.remove(at)) {
+            Some((_, part)) => part,
+            None => {
+                let volume = member.snapshot.clone().map_or_else(|| member.submap.voxels.read(), Ok)?;
+                let ghosts = Arc::new(self.atlas.ghosts(&member.submap, &volume)?);
+                Part { volume, ghosts, origin: member.submap.place.origin(), stretch: member.stretch }
+            }
+        };
+        self.open.push_front((member, part.clone()));
+        Ok(part)
     }
 
     fn close(&mut self, kept: usize) {
-        for (Member { submap, .. }, volume) in self.open.drain(kept.min(self.open.len())..) {
-            drop(volume);
+        for (Member { submap, .. }, part) in self.open.drain(kept.min(self.open.len())..) {
+            drop(part);
             submap.put_away(u64::MAX);
         }
     }

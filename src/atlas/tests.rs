@@ -4,15 +4,16 @@ use nalgebra::Vector3;
 use rand::prelude::*;
 
 use super::*;
+use crate::frame::{Sweep, SweepMotion};
 use crate::geometry::Region;
 use crate::mesh::tests::{area, corners, open_edges};
 use crate::mesh::{EncodedPatch, Welder};
 use crate::paging::Patience;
-use crate::sim::{RELIEF, Simulation};
+use crate::sim::{DepthCamera, Lidar, Noise, RELIEF, Scene, Simulation};
 use crate::volume::{BrickKey, View};
-use crate::{Config, Mesh, Result, Stamp};
+use crate::{Camera, Config, DepthFrame, Lens, Mesh, Result, Stamp};
 
-const ROOM: usize = 8 << 20;
+pub(crate) const ROOM: usize = 8 << 20;
 
 struct Boundless;
 
@@ -30,33 +31,65 @@ impl Room for Boundless {
     }
 }
 
+fn posed(camera: Camera, (odom_from_sensor, frame): (Pose, DepthFrame)) -> PosedFrame {
+    let color = Some((frame.color.unwrap().decode_color().unwrap(), camera, Pose::identity()));
+    let view = View { depth: frame.depth.decode_depth().unwrap(), camera, metres_per_unit: 0.001, color };
+    PosedFrame { sensor: "sim".into(), stamp: frame.stamp, odom_from_sensor, observation: Observation::View(view) }
+}
+
 pub(crate) fn frames(simulation: &Simulation) -> Vec<PosedFrame> {
     let crate::frame::SensorKind::Depth(rig) = simulation.calibration().kind else { panic!("no depth camera") };
-    let posed = |index| {
-        let (odom_from_sensor, frame) = simulation.frame(index);
-        let color = Some((frame.color.unwrap().decode_color().unwrap(), rig.depth, Pose::identity()));
-        let view =
-            View { depth: frame.depth.decode_depth().unwrap(), camera: rig.depth, metres_per_unit: 0.001, color };
-        PosedFrame { sensor: "sim".into(), stamp: frame.stamp, odom_from_sensor, observation: Observation::View(view) }
-    };
-    (0..simulation.frames()).map(posed).collect()
+    (0..simulation.frames()).map(|index| posed(rig.depth, simulation.frame(index))).collect()
+}
+
+/// A small depth camera's frame.
+pub(crate) fn shot(scene: &Scene, pose: Pose, frame: usize) -> PosedFrame {
+    let camera = Camera::new(240, 180, [180.0, 180.0, 119.4, 89.3], Lens::Pinhole).unwrap();
+    let (stamp, noise) = (Stamp::from_seconds(frame as f64), Some(Noise { seed: 1, frame: frame as u64 }));
+    posed(camera, (pose, DepthCamera::new(camera).frame(scene, &pose, stamp, noise)))
+}
+
+pub(crate) fn yard(frames: usize) -> Simulation {
+    Simulation::named("yard").unwrap().with_lidar(1).with_frames(frames)
+}
+
+/// A laser's sweep from a sensor that stands still, as ingest would pass it on.
+pub(crate) fn sweep(lidar: &Lidar, scene: &Scene, odom_from_sensor: Pose, frame: usize) -> PosedFrame {
+    let (stamp, noise) = (Stamp::from_seconds(frame as f64 * 10.0), Some(Noise { seed: 1, frame: frame as u64 }));
+    let points = lidar.sweep(scene, |_| odom_from_sensor, stamp, noise).decode();
+    let (sweep, _) = Sweep::new(points, &SweepMotion::still(), &Config::default().lidar, None);
+    PosedFrame { sensor: "laser".into(), stamp, odom_from_sensor, observation: Observation::Sweep(sweep) }
+}
+
+/// From the poses of a simulation.
+pub(crate) fn sweeps(simulation: &Simulation, beams: u32) -> Vec<PosedFrame> {
+    let at = |index| sweep(&Lidar::new(beams), simulation.scene(), simulation.pose(index).1, index);
+    (0..simulation.frames()).map(at).collect()
 }
 
 pub(crate) struct Bench {
     pub atlas: Arc<Atlas>,
     pub writer: MapWriter,
+    pub config: Config,
+    /// Of each cloud's points.
+    pub share: f32,
 }
 
 impl Bench {
     pub fn new(settings: &str) -> Self {
         let atlas = Arc::new(Atlas::new(crate::paging::tests::pool(), Vec::new(), 0, 1, false));
-        Self { writer: MapWriter::new(&Config::from_toml(settings).unwrap(), Arc::clone(&atlas)), atlas }
+        let config = Config::from_toml(settings).unwrap();
+        Self { writer: MapWriter::new(&config, Arc::clone(&atlas)), atlas, config, share: 1.0 }
     }
 
     pub fn fuse(&mut self, frames: &[PosedFrame]) -> Vec<Break> {
         let fuse = |frame| {
             let ended = self.writer.follow(frame);
-            self.writer.fuse(frame, &Boundless).map(|()| ended).unwrap()
+            self.writer.fuse(frame, self.share, &Boundless).unwrap();
+            if self.config.space.enabled {
+                self.writer.carve(frame, &Boundless).unwrap();
+            }
+            ended
         };
         frames.iter().filter_map(fuse).collect()
     }
@@ -65,7 +98,7 @@ impl Bench {
 fn mesh_of(settings: &str, frames: &[PosedFrame]) -> Mesh {
     let mut bench = Bench::new(settings);
     bench.fuse(frames);
-    bench.atlas.mesh(ROOM).unwrap()
+    bench.atlas.mesh(Default::default(), ROOM).unwrap()
 }
 
 fn room(frames: usize) -> Simulation {
@@ -85,10 +118,10 @@ fn moved(frames: &[PosedFrame], by: [f64; 3], seconds: f64) -> Vec<PosedFrame> {
 fn a_room_at_2_cm_is_within_1_cm_and_its_patches_take_under_6_bytes_a_triangle() {
     let (simulation, mut bench) = (room(40).with_resolution(320), Bench::new("volume.voxel = 0.02"));
     bench.fuse(&frames(&simulation));
-    let mesh = bench.atlas.mesh(ROOM).unwrap();
+    let mesh = bench.atlas.mesh(Default::default(), ROOM).unwrap();
     let squares: f64 = mesh.vertices.iter().map(|&vertex| simulation.scene().distance(vertex).powi(2)).sum();
     let rmse = (squares / mesh.vertices.len() as f64).sqrt();
-    bench.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+    bench.atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
     let size = bench.atlas.size().mesh;
     println!("RMSE {rmse} m over {} m2; {} bytes a triangle", area(&mesh), size.bytes as f64 / size.triangles as f64);
     assert!(rmse < 0.01 && area(&mesh) > 40.0 && size.bytes < 6 * size.triangles);
@@ -118,7 +151,7 @@ fn an_object_seen_from_all_sides_is_closed_across_levels_and_submaps() {
         submaps.iter().any(|it| it.voxels.read().unwrap().entries().iter().any(|entry| entry.key.level == level))
     };
     assert!(submaps.len() > 2 && levels(0) && levels(1));
-    let mesh = bench.atlas.mesh(0).unwrap();
+    let mesh = bench.atlas.mesh(Default::default(), 0).unwrap();
     assert!((0.9..1.3).contains(&area(&mesh)), "{}", area(&mesh));
     assert_eq!(open_edges(&mesh), 0);
 }
@@ -142,14 +175,13 @@ fn submaps_end_for_each_reason_and_a_teleport_harms_no_surface() {
     let frames = frames(&room(200))[..12].to_vec();
     let mut bench = Bench::new("volume.voxel = 0.04\nsubmap.frames = 8");
     assert_eq!(bench.fuse(&frames), [Break::Full]);
-    let before = bench.atlas.mesh(ROOM).unwrap();
+    let before = bench.atlas.mesh(Default::default(), ROOM).unwrap();
     let last = frames[11].stamp.since(frames[0].stamp);
     assert_eq!(bench.fuse(&moved(&frames[..6], [0.9, 0.9, 0.0], last + 0.03)), [Break::PoseJump]);
-    let after = bench.atlas.mesh(ROOM).unwrap();
-    let cell = |vertex: &[f64; 3]| vertex.map(|at| (at / 0.04).floor() as i32);
-    let cells: std::collections::HashSet<_> = after.vertices.iter().map(cell).collect();
-    let kept = before.vertices.iter().filter(|vertex| cells.contains(&cell(vertex))).count();
-    assert!(kept * 100 > before.vertices.len() * 93, "{kept} of {}", before.vertices.len());
+    let after = bench.atlas.mesh(Default::default(), ROOM).unwrap();
+    let stays = |old: &&[f64; 3]| after.vertices.iter().any(|new| (0..3).all(|a| (old[a] - new[a]).abs() < 0.02));
+    let kept = before.vertices.iter().filter(stays).count();
+    assert!(kept * 100 > before.vertices.len() * 98, "{kept} of {}", before.vertices.len());
     assert_eq!(bench.fuse(&frames[..1]), [Break::ClockJump]);
     assert_eq!(Bench::new("volume.voxel = 0.1\nsubmap.travel = 0.01").fuse(&frames[..2]), [Break::Full]);
 }
@@ -164,13 +196,13 @@ fn regions_that_tile_space_give_each_triangle_once() {
             mesh.append(piece);
             Ok(())
         };
-        bench.atlas.surface(Selection { region, frame: None }, ROOM, &mut take).unwrap();
+        bench.atlas.surface(Selection { region, ..Selection::default() }, ROOM, &mut take).unwrap();
         assert!(mesh.vertices.iter().all(|vertex| vertex[0] > low - 0.08 && vertex[0] < high + 0.08));
         mesh.triangles.len()
     };
     let (left, right) = (half(-9.0, 0.3123), half(0.3123, 9.0));
     assert!(left > 0 && right > 0);
-    assert_eq!(left + right, bench.atlas.mesh(ROOM).unwrap().triangles.len());
+    assert_eq!(left + right, bench.atlas.mesh(Default::default(), ROOM).unwrap().triangles.len());
 }
 
 type Patches = BTreeMap<SubmapId, BTreeMap<BrickKey, EncodedPatch>>;
@@ -212,7 +244,7 @@ fn subscribers_of_any_pace_end_with_the_patches_of_meshing_once() {
     let mut subscribers = [1, 30, 300, usize::MAX].map(|pace| (pace, live.atlas.first_cursor(), Patches::new()));
     for (index, frame) in frames.chunks(1).enumerate() {
         live.fuse(frame);
-        live.atlas.update_mesh(true, random.random_range(0..ROOM), &|| ()).unwrap();
+        live.atlas.update_mesh(true, false, random.random_range(0..ROOM), &|| ()).unwrap();
         if index == 20 {
             live.atlas.forget_oldest().unwrap();
         }
@@ -223,7 +255,7 @@ fn subscribers_of_any_pace_end_with_the_patches_of_meshing_once() {
     }
     once.fuse(&frames);
     once.atlas.forget_oldest().unwrap();
-    once.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+    once.atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
     let (expected, mut size, mut welder) = (all_patches(&once.atlas), MeshSize::default(), Welder::default());
     for (key, patch) in expected.values().flatten() {
         size.count(patch, 1);
@@ -236,7 +268,7 @@ fn subscribers_of_any_pace_end_with_the_patches_of_meshing_once() {
     for (pace, mut cursor, mut held) in subscribers {
         follow(&live.atlas, &mut cursor, &mut held, usize::MAX);
         assert!(held == expected, "{pace}");
-        live.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+        live.atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
         assert_eq!(follow(&live.atlas, &mut cursor, &mut held, usize::MAX), 0);
     }
 }

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use super::vacancy::Ghosts;
 use crate::Result;
 use crate::volume::{Chunk, ChunkKey, Source, Volume, Voxel};
 
 #[derive(Clone)]
 pub(super) struct Part {
     pub volume: Arc<Volume>,
+    pub ghosts: Arc<Ghosts>,
     /// In the finest chunks.
     pub origin: [i32; 3],
     /// Counts the pose jumps before it.
@@ -15,6 +17,13 @@ pub(super) struct Part {
 }
 
 impl Part {
+    fn load(&self, key: ChunkKey) -> Option<Result<Arc<Chunk>>> {
+        Some(self.volume.get(self.own(key))?.load().map(|mut chunk| {
+            self.ghosts.get(&self.own(key)).inspect(|stencil| stencil.erase(Arc::make_mut(&mut chunk)));
+            chunk
+        }))
+    }
+
     fn own(&self, key: ChunkKey) -> ChunkKey {
         ChunkKey { at: std::array::from_fn(|a| key.at[a].wrapping_sub(self.origin[a] >> key.level)), ..key }
     }
@@ -43,9 +52,10 @@ impl Source for Union {
     }
 
     fn load(&self, key: ChunkKey) -> Result<Arc<Chunk>> {
-        let stretches = self.parts.chunk_by(|a, b| a.stretch == b.stretch).filter_map(|parts| {
-            join(parts.iter().filter_map(|part| Some(part.volume.get(part.own(key))?.load())), i32::MAX)
-        });
+        let stretches = self
+            .parts
+            .chunk_by(|a, b| a.stretch == b.stretch)
+            .filter_map(|parts| join(parts.iter().filter_map(|part| part.load(key)), i32::MAX));
         join(stretches, (f64::from(Voxel::BAND) / self.band) as i32).unwrap_or_else(|| Ok(Arc::default()))
     }
 }

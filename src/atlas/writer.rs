@@ -2,18 +2,17 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use nalgebra::Vector3;
-
+use super::fusing::Fuser;
 use super::motion::Motion;
-use super::{Atlas, Submap, Waypoint};
-use crate::frame::Sweep;
-use crate::paging::{PageKey, Patience};
-use crate::volume::{BrickSet, CameraFusion, ChunkKey, View, Volume};
+use super::{Atlas, Foresight, Observation, Room, Submap, Waypoint};
 use crate::{Config, Pose, Result, Stamp};
 
 /// How many seconds ahead motion is foreseen.
 const FORESEEN: f64 = 0.5;
+/// Unless it is set, a submap's travel is this share of the sensor's range, and at least so many metres.
+const TRAVEL: (f64, f64) = (0.6, 3.0);
 
 /// A frame that is ready to fuse.
 #[derive(Clone)]
@@ -25,14 +24,6 @@ pub(crate) struct PosedFrame {
     pub observation: Observation,
 }
 
-/// What a sensor saw, in its own frame.
-#[derive(Clone)]
-#[expect(clippy::large_enum_variant, reason = "it is moved a few times a frame")]
-pub(crate) enum Observation {
-    View(View),
-    Sweep(Sweep),
-}
-
 /// Why a submap ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Break {
@@ -42,42 +33,8 @@ pub(crate) enum Break {
     ClockJump,
 }
 
-/// Whoever keeps the map within its memory.
-pub(crate) trait Room: Sync {
-    /// Whether a frame may wait for room, and for its bricks.
-    fn patience(&self) -> Patience;
-
-    /// The most bytes to ask for at once.
-    fn portion(&self) -> usize;
-
-    /// Succeeds once the map may grow by so many bytes.
-    fn reserve(&self, bytes: usize) -> Result<()>;
-}
-
-/// What a sensor will see next if it goes on as it does.
-#[derive(Clone)]
-pub(crate) struct Foresight {
-    pub submap: Arc<Submap>,
-    submap_from_sensor: Pose,
-    /// From the z axis, in radians.
-    half_angle: f64,
-    range: f64,
-}
-
-impl Foresight {
-    /// How far a chunk of voxels will be, if it will be in view.
-    pub fn distance(&self, key: PageKey) -> Option<f64> {
-        let side = self.submap.place.settings.chunk() * f64::from(1 << key.level);
-        let centre = self.submap_from_sensor.inverse().transform(key.at.map(|at| (f64::from(at) + 0.5) * side));
-        let (centre, radius) = (Vector3::from(centre), side * 3_f64.sqrt() / 2.0);
-        let spread = (radius / centre.norm()).min(1.0).asin();
-        let seen = centre.norm() < radius || centre.angle(&Vector3::z()) < self.half_angle + spread;
-        (seen && centre.norm() < self.range + radius).then(|| centre.norm())
-    }
-}
-
 struct Sensor {
-    camera: Option<CameraFusion>,
+    fuser: Fuser,
     motion: Motion,
     last_stamp: Stamp,
     /// Where the active submap first saw it.
@@ -120,36 +77,40 @@ impl MapWriter {
         ended
     }
 
-    /// Fuses the frame that was last [followed](Self::follow). It fails only for want of room.
-    pub fn fuse(&mut self, frame: &PosedFrame, room: &dyn Room) -> Result<()> {
-        let (Config { volume: settings, depth, .. }, atlas) = (&self.config, &self.atlas);
-        let begin = || atlas.begin_submap(*settings, &frame.odom_from_sensor, self.jumped);
-        let submap = self.active.get_or_insert_with(begin);
+    /// Fuses the surface of the frame that was last [followed](Self::follow), using this share of a cloud's points. It
+    /// fails only for want of room.
+    pub fn fuse(&mut self, frame: &PosedFrame, share: f32, room: &dyn Room) -> Result<()> {
+        let (config, atlas) = (&self.config, &self.atlas);
+        let submap =
+            self.active.get_or_insert_with(|| atlas.begin_submap(config, &frame.odom_from_sensor, self.jumped));
         let sensor = self.sensors.get_mut(&frame.sensor).expect("`follow` has met the sensor");
         let submap_from_odom = submap.place.map_from_submap.inverse();
         let pose = submap_from_odom * frame.odom_from_sensor;
         atlas.pool.advance(1);
+        sensor.fuser.fuse(submap, (&frame.observation, &pose), config, share, room)?;
 
-        let (half_angle, range) = match &frame.observation {
-            Observation::View(view) => {
-                let fusion = sensor.camera.get_or_insert_with(|| CameraFusion::new(&view.camera, *settings, *depth));
-                let mut bricks = fusion.prepare(view, &pose);
-                bricks.extend(bricks.ancestors(settings.levels).within(&*submap.voxels.read()?).chunks());
-                submap.change_voxels(&bricks, room, |volume, bricks| fusion.update(volume, bricks, room.patience()))?;
-                (view.camera.half_angle(), depth.max_range / view.camera.half_angle().cos())
-            }
-            Observation::Sweep(_) => return Err(crate::Error::other("clouds are not fused")),
-        };
         sensor.start.get_or_insert(frame.odom_from_sensor);
         let submap_from_sensor = submap_from_odom * sensor.motion.foresee(FORESEEN).unwrap_or(frame.odom_from_sensor);
+        let half_angle = frame.observation.half_angle();
+        let range = frame.observation.max_range(config) / half_angle.cos().abs();
         *atlas.foresight.lock() = Some(Foresight { submap: Arc::clone(submap), submap_from_sensor, half_angle, range });
         submap.add_waypoint(Waypoint { sensor: Arc::clone(&frame.sensor), stamp: frame.stamp, pose })
+    }
+
+    /// Marks the space that the frame last [fused](Self::fuse) shows to be free, and clears what has left it.
+    pub fn carve(&mut self, frame: &PosedFrame, room: &dyn Room) -> Result<()> {
+        let (Some(submap), Some(sensor)) = (&self.active, self.sensors.get_mut(&frame.sensor)) else { return Ok(()) };
+        let pose = submap.place.map_from_submap.inverse() * frame.odom_from_sensor;
+        let carved = sensor.fuser.carve(submap, (&frame.observation, &pose), &self.config, room);
+        *self.atlas.whereabouts.lock() = Some(frame.odom_from_sensor.translation());
+        self.atlas.space_version.fetch_add(1, SeqCst);
+        carved
     }
 
     fn ends_submap(&mut self, frame: &PosedFrame) -> Option<Break> {
         let limits = &self.config.submap;
         let sensor = self.sensors.entry(Arc::clone(&frame.sensor)).or_insert_with(|| Sensor {
-            camera: None,
+            fuser: Fuser::default(),
             motion: Motion::new(),
             last_stamp: frame.stamp,
             start: None,
@@ -160,7 +121,8 @@ impl MapWriter {
         }
         let pose_jumped = sensor.motion.jumps(frame.stamp, frame.odom_from_sensor, limits);
         let submap = self.active.as_ref()?;
-        let travelled = sensor.start.is_some_and(|start| start.separation(&frame.odom_from_sensor).0 > limits.travel);
+        let travel = limits.travel.unwrap_or((TRAVEL.0 * frame.observation.max_range(&self.config)).max(TRAVEL.1));
+        let travelled = sensor.start.is_some_and(|start| start.separation(&frame.odom_from_sensor).0 > travel);
         // A sensor that joins far from the others would lose precision in their submap.
         let remote =
             submap.place.map_from_submap.separation(&frame.odom_from_sensor).0 > 1e5 * self.config.volume.voxel;
@@ -168,32 +130,5 @@ impl MapWriter {
         [(clock_jumped, Break::ClockJump), (pose_jumped, Break::PoseJump), (full, Break::Full)]
             .into_iter()
             .find_map(|(holds, why)| holds.then_some(why))
-    }
-}
-
-impl Submap {
-    /// Updates bricks in portions that there is room for.
-    fn change_voxels(
-        &self,
-        bricks: &BrickSet,
-        room: &dyn Room,
-        update: impl Fn(&mut Volume, &[(ChunkKey, u64)]),
-    ) -> Result<()> {
-        let chunks: Vec<_> = bricks.chunks().collect();
-        let mut rest = &chunks[..];
-        while !rest.is_empty() {
-            let (volume, mut bytes, mut count) = (self.voxels.read()?, 0, 0);
-            while count < rest.len() && bytes < room.portion() {
-                (bytes, count) = (bytes + BrickSet::growth(&volume, rest[count]), count + 1);
-            }
-            drop(volume);
-            room.reserve(bytes)?;
-            let portion = rest.split_off(..count).unwrap_or_default();
-            self.voxels.edit(|volume| {
-                self.progress.lock().changed.extend(portion.iter().copied());
-                update(volume, portion);
-            })?;
-        }
-        Ok(())
     }
 }

@@ -35,9 +35,9 @@ struct Verdict {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let mut config = args.settings.load()?;
-    config.store.folder = None;
     let recording = args.source.open(&args.input)?;
+    let mut config = args.settings.load_for(&recording)?;
+    config.store.folder = None;
     let (frames, pace) = (recording.frames(), recording.seconds_per_stamp_second());
     let mapper = Mapper::new(&config)?;
     let (mut first, mut seconds, mut updates) = (None, 0.0, 0);

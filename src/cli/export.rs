@@ -2,22 +2,27 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::ValueEnum;
 
 use super::access::Credentials;
 use super::flags::{Settings, corners};
-use crate::atlas::{Atlas, Selection};
-use crate::formats::{Surface, SurfaceFormat, write_atomically, write_map_trajectory};
+use crate::atlas::{Atlas, Field, Selection};
+use crate::config::SpaceSettings;
+use crate::formats::{
+    Surface, SurfaceFormat, write_atomically, write_distances, write_map_trajectory, write_occupancy,
+};
 use crate::geometry::Region;
 use crate::store::{Budget, StoredMap};
-use crate::{Error, Result};
+use crate::{Config, Error, Result};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// A stored map's folder, the results of `voxeld map`, or a running service such as http://127.0.0.1:7700
     map: PathBuf,
-    /// The file to write. Its ending chooses the format: .ply, .obj or .glb (mesh), .pcd (cloud), .txt (trajectory)
+    /// The file to write. Its ending chooses the format: .ply, .obj or .glb (mesh), .pcd (cloud), .txt (trajectory),
+    /// .nrrd (distance field), .pgm or .yaml (2D grid for Nav2)
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     /// What to write, where the ending does not say
@@ -26,6 +31,9 @@ pub(super) struct Args {
     /// Only this box, in metres in the map's frame
     #[arg(long, value_name = "X0,Y0,Z0,X1,Y1,Z1", value_parser = corners, allow_hyphen_values = true)]
     region: Option<Region>,
+    /// The height of a 2D grid, or the two that it spans; by default the sensors' mean height
+    #[arg(long, value_name = "Z|Z0,Z1", value_parser = heights, allow_hyphen_values = true)]
+    height: Option<[f64; 2]>,
     /// Only the submaps of one coordinate frame, as `voxeld inspect` numbers them
     #[arg(long, value_name = "N")]
     frame: Option<u64>,
@@ -43,6 +51,10 @@ enum Kind {
     Cloud,
     /// The pose of each fused frame, in TUM format
     Trajectory,
+    /// Distances to the nearest surface, as .nrrd
+    Distances,
+    /// An occupancy grid, as .pgm and .yaml
+    Grid,
     /// A sound and compact copy of the map, in a new folder
     Map,
 }
@@ -50,7 +62,17 @@ enum Kind {
 enum Product {
     Surface(SurfaceFormat),
     Trajectory,
+    Distances,
+    Grid,
     Map,
+}
+
+fn heights(text: &str) -> Result<[f64; 2], &'static str> {
+    match text.split(',').map(|number| number.trim().parse()).collect::<Result<Vec<f64>, _>>().as_deref() {
+        Ok(&[z]) if z.is_finite() => Ok([z; 2]),
+        Ok(&[low, high]) if low <= high => Ok([low, high]),
+        _ => Err("give a height in metres, or the lower and the upper one with a comma between them"),
+    }
 }
 
 impl Args {
@@ -67,9 +89,11 @@ impl Args {
             (Some(Kind::Mesh) | None, "glb") => Product::Surface(SurfaceFormat::Glb),
             (Some(Kind::Cloud), "" | "ply") => Product::Surface(SurfaceFormat::CloudPly),
             (Some(Kind::Cloud) | None, "pcd") => Product::Surface(SurfaceFormat::CloudPcd),
+            (Some(Kind::Distances), _) | (None, "nrrd") => Product::Distances,
+            (Some(Kind::Grid), _) | (None, "pgm" | "yaml" | "yml") => Product::Grid,
             _ => {
-                let mend =
-                    "end it in .ply, .obj or .glb for a mesh, .pcd or .ply for a cloud, or .txt for a trajectory";
+                let mend = "end it in .ply, .obj or .glb for a mesh, .pcd or .ply for a cloud, .txt for a trajectory, \
+                            .nrrd for distances, or .pgm for a 2D grid";
                 return Err(Error::input(format_args!("--out {}", self.out.display()), "names no such format", mend));
             }
         })
@@ -78,7 +102,7 @@ impl Args {
 
 pub(super) fn run(args: Args) -> Result<()> {
     let (product, config, out) = (args.product()?, args.settings.load()?, &args.out);
-    let selection = Selection { region: args.region, frame: args.frame };
+    let selection = Selection { region: args.region, frame: args.frame, ..Selection::all(&config) };
     if let Some(url) = args.map.to_str().filter(|map| map.contains("://")) {
         let Product::Surface(format) = product else {
             return Err(Error::input(url, "a running service gives meshes and clouds", "stop it, and give its folder"));
@@ -93,6 +117,9 @@ pub(super) fn run(args: Args) -> Result<()> {
         Product::Trajectory => {
             check_frames(&map.atlas, args.frame)?;
             format!("{} poses", write_map_trajectory(out, &map.atlas, selection)?)
+        }
+        Product::Distances | Product::Grid => {
+            write_field(&args, &map.atlas, &config, matches!(product, Product::Grid))?
         }
         Product::Surface(format) => {
             check_frames(&map.atlas, args.frame)?;
@@ -112,6 +139,32 @@ pub(super) fn run(args: Args) -> Result<()> {
     let caveat = if map.damage().is_empty() { "" } else { ", from the intact part of a damaged map" };
     super::say(format_args!("{written} in {}{caveat}", out.display()));
     Ok(())
+}
+
+/// Of one coordinate frame: by default the last.
+fn write_field(args: &Args, atlas: &Arc<Atlas>, config: &Config, flat: bool) -> Result<String> {
+    let frame = args.frame.unwrap_or(atlas.frame);
+    check_frames(atlas, Some(frame))?;
+    let own = atlas.submaps().into_iter().filter(|submap| submap.place.frame == frame).map(|submap| submap.place.cell);
+    // No finer than the map is.
+    let settings = SpaceSettings { cell: own.fold(config.space.cell, f64::max), ..config.space };
+    let field = Field::new(Arc::clone(atlas), settings, frame, Budget::of(config).field());
+    let empty = || Error::input(args.map.display(), "has no free space", "map it with space.enabled on");
+    let (bounds, probe) = (field.bounds().ok_or_else(empty)?, &mut field.probe(1 << 26)?);
+    let (mut region, out) = (args.region.unwrap_or(bounds), &args.out);
+    if !flat {
+        let [x, y, z] = write_distances(out, probe, region, folder_of(out))?;
+        return Ok(format!("{x} x {y} x {z} distances"));
+    }
+    let (mut sum, mut count) = (0.0, 0.0);
+    atlas.trajectory(Some(frame), |waypoint| {
+        (sum, count) = (sum + waypoint.pose.translation()[2], count + 1.0);
+        Ok(())
+    })?;
+    [region.low[2], region.high[2]] = args.height.unwrap_or([sum / f64::max(count, 1.0); 2]);
+    let ([x, y], Region { low: [.., low], high: [.., high] }) =
+        (write_occupancy(out, probe, region, folder_of(out))?, region);
+    Ok(format!("a grid of {x} x {y} for heights from {low:.2} to {high:.2} m, as .pgm and .yaml,"))
 }
 
 /// Where a file's temporary companions go: beside it, unless it is a pipe or a device.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, ValueEnum};
 
 use crate::formats::{Choices, Input, OpenOptions};
-use crate::frame::Modality;
+use crate::frame::{Modality, SensorKind};
 use crate::geometry::Region;
 use crate::{Config, Error, Result};
 
@@ -30,6 +30,9 @@ pub(super) struct Settings {
     /// The most memory for the whole process, such as 512MiB
     #[arg(long, value_name = "SIZE")]
     memory: Option<String>,
+    /// Denoise finished submaps and exports by total variation
+    #[arg(long)]
+    regularize: bool,
     /// Whether poses may be corrected; they are taken as given
     #[arg(long, value_name = "off")]
     correct: Option<Correct>,
@@ -58,6 +61,18 @@ impl Settings {
         self.load_over(&[])
     }
 
+    /// With defaults that suit a recording's sensor: a laser or a wide stereo rig sees far, and coarsely.
+    pub fn load_for(&self, recording: &Input) -> Result<Config> {
+        match recording.calibration().kind {
+            SensorKind::Lidar => self.load_over(&[("volume.voxel", "10cm")]),
+            SensorKind::Stereo(rig) if rig.baseline() > 0.25 => {
+                self.load_over(&[("volume.voxel", "10cm"), ("depth.max_range", "25m")])
+            }
+            SensorKind::Stereo(_) => self.load_over(&[("volume.voxel", "4cm")]),
+            _ => self.load(),
+        }
+    }
+
     /// With a subcommand's own defaults, which a settings file replaces.
     pub fn load_over(&self, defaults: &[(&str, &str)]) -> Result<Config> {
         let defaults =
@@ -68,6 +83,7 @@ impl Settings {
             ("depth.max_range", &self.max_range),
             ("lidar.max_range", &self.max_range),
             ("memory.limit", &self.memory),
+            ("regularize.enabled", &self.regularize.then(|| "true".into())),
         ];
         let flags = flags.into_iter().filter_map(|(key, value)| Some((key.into(), value.clone()?)));
         let values: Vec<_> = defaults.chain(self.set.clone()).chain(flags).collect();

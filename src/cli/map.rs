@@ -27,8 +27,8 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let config = args.settings.load()?;
     let recording = args.source.open(&args.input)?;
+    let config = args.settings.load_for(&recording)?;
     map(config, recording.frames(), recording.readings(), &args.out, args.overwrite)
 }
 

@@ -77,7 +77,7 @@ enum Command {
     Save(control::Args),
     /// Map a recording into mesh.ply, trajectory.txt, report.json and map/
     Map(map::Args),
-    /// Write a stored map as a mesh, a cloud or a trajectory
+    /// Write a stored map as a mesh, a cloud, a trajectory, a distance field or a 2D grid
     Export(export::Args),
     /// Time each stage alone, to see whether this computer keeps up
     Bench(bench::Args),

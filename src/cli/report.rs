@@ -88,11 +88,12 @@ impl Output {
 
     /// Saves the map, writes `mesh.ply`, `trajectory.txt` and `report.json`, and says so.
     pub fn write(&self, pipeline: &Pipeline) -> Result<()> {
-        let Shared { atlas, keeper, timings, .. } = &*pipeline.shared;
+        let Shared { config, atlas, keeper, timings, .. } = &*pipeline.shared;
         timings.time(Work::Swap, || keeper.save(&|| ())).0?;
         super::export::check_frames(atlas, None)?;
-        let (all, path) = (Selection::default(), self.0.join("mesh.ply"));
-        let mut surface = timings.time(Work::Mesh, || Surface::of(atlas, all, keeper.budget.window(), &self.0)).0?;
+        let (all, path) = (Selection::all(config), self.0.join("mesh.ply"));
+        let work = if all.regularize.is_some() { Work::Regularize } else { Work::Mesh };
+        let mut surface = timings.time(work, || Surface::of(atlas, all, keeper.budget.window(), &self.0)).0?;
         if surface.triangles == 0 {
             tracing::warn!("the mesh is empty; check that volume.voxel suits the size of the scene");
         }

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use super::resolve::Band;
-use super::units::{Fault, LENGTH, TURN_RATE, VOXELS, bytes, count, duration, switch};
+use super::units::{Fault, LENGTH, TURN_RATE, VOXELS, bytes, count, duration, factor, switch};
 use super::{Config, WhenFull};
 use crate::Error;
+use crate::stereo::{MAX_DISPARITY, Quality};
 
 pub(super) struct Key {
     pub name: &'static str,
@@ -35,8 +36,16 @@ pub(super) const KEYS: &[Key] = keys! {
     "depth.color" => depth.color = switch();
     "lidar.min_range" => lidar.min_range = LENGTH.read("0m", "1km");
     "lidar.max_range" => lidar.max_range = LENGTH.read("1cm", "1km");
+    "stereo.quality" => stereo.quality = quality();
+    "stereo.max_disparity" => stereo.max_disparity = max_disparity();
+    "space.enabled" => space.enabled = switch();
+    "space.cell" => asked.cell = LENGTH.read("1mm", "10m");
+    "space.max_distance" => asked.max_distance = auto_length("1mm", "1km");
+    "space.open_range" => space.open_range = LENGTH.read("0m", "1km");
+    "regularize.enabled" => regularize.enabled = switch();
+    "regularize.strength" => regularize.strength = factor(0.01, 100.0);
     "robot.body" => robot.body = body_box();
-    "submap.travel" => submap.travel = LENGTH.read("1cm", "1km");
+    "submap.travel" => submap.travel = auto_length("1cm", "1km");
     "submap.frames" => submap.frames = count(1, 1_000_000);
     "submap.jump" => submap.jump = LENGTH.read("1cm", "1km");
     "submap.max_turn_rate" => submap.max_turn_rate = TURN_RATE.read("1deg/s", "36000deg/s");
@@ -51,6 +60,8 @@ pub(super) const KEYS: &[Key] = keys! {
     "store.final_mesh" => store.final_mesh = switch();
     "live.ingest_budget" => live.ingest_budget = duration("1us", "1min");
     "live.integration_budget" => live.integration_budget = duration("1us", "1min");
+    "live.cloud_budget" => live.cloud_budget = duration("1us", "1min");
+    "live.regularize_budget" => live.regularize_budget = duration("1us", "1min");
     "live.meshing_budget" => live.meshing_budget = duration("1us", "1min");
     "live.mesh_interval" => live.mesh_interval = duration("0s", "1min");
     "live.queue" => live.queue = count(1, 1024);
@@ -75,6 +86,27 @@ fn depth_scale(text: &str) -> Result<Option<f64>, Fault> {
     }
     let mend = r#"give "auto" or the length of one unit, from "1um" to "1m": "0.2mm" for 5000 units a metre"#;
     LENGTH.read(text, "1um", "1m").map(Some).map_err(|fault| Fault { mend: mend.into(), ..fault })
+}
+
+fn or_auto<T>(text: &str, read: impl FnOnce() -> Result<T, Fault>) -> Result<Option<T>, Fault> {
+    let value = (!text.eq_ignore_ascii_case("auto")).then(read).transpose();
+    value.map_err(|fault| Fault { mend: format!(r#"{}, or "auto""#, fault.mend), ..fault })
+}
+
+fn auto_length(text: &str, least: &str, most: &str) -> Result<Option<f64>, Fault> {
+    or_auto(text, || LENGTH.read(text, least, most))
+}
+
+fn max_disparity(text: &str) -> Result<Option<u16>, Fault> {
+    or_auto(text, || count(text, 1, MAX_DISPARITY.into()).map(|pixels| pixels as u16))
+}
+
+fn quality(text: &str) -> Result<Quality, Fault> {
+    match text.to_ascii_lowercase().as_str() {
+        "fast" => Ok(Quality::Fast),
+        "best" => Ok(Quality::Best),
+        _ => Err(Fault { problem: format!("{text:?} is no quality"), mend: r#"give "fast" or "best""#.into() }),
+    }
 }
 
 fn folder(text: &str) -> Result<Option<PathBuf>, Fault> {

@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::Result;
+use crate::stereo::Quality;
 use crate::text::read_text;
 use layers::Layers;
 pub(crate) use sensors::SensorSet;
@@ -27,6 +28,9 @@ pub struct Config {
     pub(crate) volume: VolumeSettings,
     pub(crate) depth: DepthSettings,
     pub(crate) lidar: LidarSettings,
+    pub(crate) stereo: StereoSettings,
+    pub(crate) space: SpaceSettings,
+    pub(crate) regularize: RegularizeSettings,
     pub(crate) robot: RobotSettings,
     pub(crate) submap: SubmapSettings,
     pub(crate) poses: PoseSettings,
@@ -72,6 +76,37 @@ pub(crate) struct LidarSettings {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct StereoSettings {
+    pub quality: Quality,
+    /// In pixels; `None` for a quarter of the image's width.
+    pub max_disparity: Option<u16>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct SpaceSettings {
+    pub enabled: bool,
+    /// In metres: the finest voxel times a power of two.
+    pub cell: f64,
+    /// How far distances are known, in cells.
+    pub reach: i32,
+    /// How far a beam with no return counts as clear, in metres.
+    pub open_range: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct RegularizeSettings {
+    pub enabled: bool,
+    pub strength: f64,
+}
+
+impl RegularizeSettings {
+    /// `None` if it is off.
+    pub fn strength(self) -> Option<f64> {
+        self.enabled.then_some(self.strength)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct RobotSettings {
     /// The least and the greatest corner of a box round the robot, in metres in the body's frame.
     pub body: Option<[[f64; 3]; 2]>,
@@ -79,8 +114,9 @@ pub(crate) struct RobotSettings {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct SubmapSettings {
-    /// A submap ends when a sensor is this many metres from where the submap first saw it.
-    pub travel: f64,
+    /// A submap ends when a sensor is this many metres from where the submap first saw it. `None` follows the
+    /// sensor's range.
+    pub travel: Option<f64>,
     /// A submap ends after this many frames.
     pub frames: u32,
     /// A pose has jumped if it moves this many metres more than its recent speed explains.
@@ -132,6 +168,10 @@ pub(crate) struct LiveSettings {
     pub ingest_budget: Duration,
     /// Time to fuse one frame.
     pub integration_budget: Duration,
+    /// Time to fuse one cloud or stereo depth, and carve the space before it.
+    pub cloud_budget: Duration,
+    /// Time for one spell of regularising.
+    pub regularize_budget: Duration,
     /// Time for one mesh update.
     pub meshing_budget: Duration,
     /// The least time from one mesh update to the next.
@@ -160,6 +200,9 @@ impl Default for Config {
             volume: Default::default(),
             depth: Default::default(),
             lidar: Default::default(),
+            stereo: Default::default(),
+            space: Default::default(),
+            regularize: Default::default(),
             robot: Default::default(),
             submap: Default::default(),
             poses: Default::default(),

@@ -2,15 +2,20 @@
 
 use super::Config;
 use super::units::{Fault, SLACK};
+use crate::volume::MAX_REACH;
 
 const MAX_LEVELS: u32 = 4;
 const MAX_BAND_VOXELS: f64 = 16.0;
+/// In cells.
+const USUAL_REACH: i32 = 20;
 
 /// Values as the user gave them, kept so that a later change of another key resolves them afresh.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Asked {
     pub levels: u32,
     pub band: Band,
+    pub cell: f64,
+    pub max_distance: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,6 +40,8 @@ pub(super) struct Rule {
 pub(super) const RULES: &[Rule] = &[
     Rule { keys: ["volume.levels", "depth.max_range"], apply: levels },
     Rule { keys: ["volume.band", "volume.voxel"], apply: band },
+    Rule { keys: ["space.cell", "volume.voxel"], apply: cell },
+    Rule { keys: ["space.max_distance", "space.cell"], apply: reach },
     Rule { keys: ["depth.max_range", "depth.min_range"], apply: depth_range },
     Rule { keys: ["lidar.max_range", "lidar.min_range"], apply: lidar_range },
 ];
@@ -69,6 +76,25 @@ fn band(config: &mut Config) -> Result<(), Fault> {
         return Ok(());
     };
     Err(Fault { problem, mend: format!(r#"give 1 to {MAX_BAND_VOXELS} voxels, such as "4 voxels""#) })
+}
+
+/// Such cells line up between submaps.
+fn cell(config: &mut Config) -> Result<(), Fault> {
+    let doublings = (config.asked.cell / config.volume.voxel * (1.0 - SLACK)).log2().ceil();
+    config.space.cell = config.volume.voxel * doublings.clamp(0.0, 8.0).exp2();
+    Ok(())
+}
+
+fn reach(config: &mut Config) -> Result<(), Fault> {
+    let (cell, metres) = (config.space.cell, config.asked.max_distance);
+    config.space.reach = metres.map_or(USUAL_REACH, |metres| ((metres / cell * (1.0 - SLACK)).ceil() as i32).max(3));
+    match metres.filter(|_| config.space.reach > MAX_REACH) {
+        None => Ok(()),
+        Some(metres) => Err(Fault {
+            problem: format!("{metres} m is more than {MAX_REACH} cells of {cell} m"),
+            mend: "lower it, or raise space.cell".into(),
+        }),
+    }
 }
 
 fn depth_range(config: &mut Config) -> Result<(), Fault> {

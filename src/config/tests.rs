@@ -80,6 +80,10 @@ fn bad_values_are_refused_with_key_and_mend() {
         ("robot.body", "-400, -300, 0, 400, 300, 500", "means metres and is out of range"),
         ("depth.color", "red", "give true or false"),
         ("poses.wait", "-1s", "out of range"),
+        ("space.max_distance", "3m", "more than 30 cells of 0.08 m; lower it, or raise space.cell"),
+        ("stereo.max_disparity", "0", r#"from 1 to 1000, or "auto""#),
+        ("stereo.quality", "good", r#"give "fast" or "best""#),
+        ("regularize.strength", "nan", "from 0.01 to 100"),
     ] {
         let message = refusal(key, value);
         assert!(message.starts_with(&format!("{key}: ")) && message.contains(expected), "{message}");

@@ -120,6 +120,12 @@ pub(super) fn count(text: &str, least: u32, most: u32) -> Result<u32, Fault> {
     Err(Fault { problem, mend: format!("give a whole number from {least} to {most}") })
 }
 
+pub(super) fn factor(text: &str, least: f64, most: f64) -> Result<f64, Fault> {
+    let number = text.parse().ok().filter(|number| (least..=most).contains(number));
+    let mend = format!("give a plain number from {least} to {most}");
+    number.ok_or_else(|| Fault { problem: format!("{text:?} is not such a number"), mend })
+}
+
 pub(super) fn switch(text: &str) -> Result<bool, Fault> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "on" => Ok(true),

@@ -8,7 +8,7 @@ use super::recording::is_recording;
 use super::ros::Choices;
 use super::{OpenOptions, Recording};
 use crate::frame::Reading;
-use crate::{Error, ImuSample, Measurement, Result};
+use crate::{Calibration, Error, ImuSample, Measurement, Result};
 
 pub(crate) enum Input {
     /// With the files that were given, which may speak of its IMU.
@@ -46,6 +46,14 @@ impl Input {
         match self {
             Self::Folder(recording, _) => recording.frames(),
             Self::Bag(bag) => bag.frames,
+        }
+    }
+
+    /// Of the sensor that is fused.
+    pub(crate) fn calibration(&self) -> &Calibration {
+        match self {
+            Self::Folder(recording, _) => &recording.calibration,
+            Self::Bag(bag) => &bag.plan.calibration,
         }
     }
 

@@ -8,6 +8,7 @@ mod atomic;
 mod bag;
 mod calibration;
 mod cloud;
+mod field;
 mod input;
 mod inspect;
 #[cfg(test)]
@@ -23,6 +24,7 @@ mod table;
 
 pub(crate) use atomic::write_atomically;
 pub(crate) use calibration::{calibration_to_toml, read_stereo_rig};
+pub(crate) use field::{write_distances, write_occupancy};
 pub(crate) use input::Input;
 pub(crate) use inspect::inspect;
 pub(crate) use pfm::write_pfm;

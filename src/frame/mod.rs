@@ -26,7 +26,7 @@ pub(crate) use imu::ImuNoise;
 pub use imu::{ImuCalibration, ImuSample};
 pub use stamp::Stamp;
 pub use stereo::StereoFrame;
-pub(crate) use sweep::{DroppedPoints, Sweep, SweepMotion};
+pub(crate) use sweep::{DroppedPoints, OpenBeam, Sweep, SweepMotion};
 pub(crate) use unfused::Unfused;
 pub use unfused::{CameraCalibration, OdometryFrame};
 

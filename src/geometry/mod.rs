@@ -10,4 +10,5 @@ mod region;
 pub(crate) use camera::check_image_size;
 pub use camera::{Camera, Lens};
 pub use pose::Pose;
+pub(crate) use pose::check_position;
 pub(crate) use region::Region;

@@ -4,7 +4,7 @@ use std::ops::Mul;
 
 use nalgebra::{Isometry3, Matrix3, Point3, Quaternion, Rotation3, UnitQuaternion, Vector3};
 
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// The farthest coordinate, in metres. It lies above UTM and Earth-centred coordinates, and keeps the index of the
 /// smallest brick inside an `i32`.
@@ -12,6 +12,16 @@ const MAX_COORDINATE: f64 = 1.5e7;
 
 /// How far a rotation may be from a true one and still be repaired. Two printed decimals stay well inside it.
 const REPAIRABLE: f64 = 0.1;
+
+#[inline]
+pub(crate) fn check_position(position: [f64; 3]) -> Result<()> {
+    if position.iter().all(|value| value.abs() <= MAX_COORDINATE) {
+        return Ok(());
+    }
+    let text =
+        format!("{position:?} is not a position; give finite metres, each within {MAX_COORDINATE:e} of the origin");
+    Err(Error::new(ErrorKind::Input, text))
+}
 
 /// A rigid transform in metres. Name it `a_from_b`: it takes a point in frame `b` to frame `a`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,13 +66,7 @@ impl Pose {
     }
 
     fn placed(translation: [f64; 3], rotation: UnitQuaternion<f64>) -> Result<Self> {
-        if !translation.iter().all(|value| value.abs() <= MAX_COORDINATE) {
-            return Err(Error::input(
-                "translation",
-                format_args!("{translation:?} is not a position"),
-                format_args!("give finite metres, each within {MAX_COORDINATE:e} of the origin"),
-            ));
-        }
+        check_position(translation).map_err(|error| error.within("translation"))?;
         Ok(Self(Isometry3::from_parts(translation.into(), rotation)))
     }
 

@@ -1,6 +1,6 @@
 //! A box along the axes.
 
-use crate::{Error, Result};
+use crate::{Error, Pose, Result};
 
 /// In metres. Its faces belong to it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,6 +23,19 @@ impl Region {
 
     pub fn meets(&self, other: &Self) -> bool {
         (0..3).all(|axis| self.low[axis] <= other.high[axis] && other.low[axis] <= self.high[axis])
+    }
+
+    /// The least box that holds both.
+    pub fn with(&self, other: &Self) -> Self {
+        let low = std::array::from_fn(|a| self.low[a].min(other.low[a]));
+        Self { low, high: std::array::from_fn(|a| self.high[a].max(other.high[a])) }
+    }
+
+    /// The least box that holds it in another frame.
+    pub fn moved(&self, other_from_own: &Pose) -> Self {
+        let corner = |n: usize| other_from_own.transform(std::array::from_fn(|a| [self.low, self.high][n >> a & 1][a]));
+        let point = |at| Self { low: at, high: at };
+        (1..8).fold(point(corner(0)), |all, n| all.with(&point(corner(n))))
     }
 
     /// The square of the distance to a point; 0 inside.

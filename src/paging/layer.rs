@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::page::Page;
 use super::{Address, AnyPage, Content, PageKey, Pool};
-use crate::Result;
+use crate::{Error, Result};
 
 /// Whether an edit may wait for the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,9 +79,12 @@ impl<T: Content> Entry<T> {
         self.gather(Page::load)
     }
 
-    /// The content, which stays open for the next reader.
-    pub fn open(&self) -> Result<Arc<T>> {
-        self.gather(Page::open)
+    /// The content. In a hurry, it fails if that would take the disk.
+    pub fn at_hand(&self, patience: Patience) -> Result<Arc<T>> {
+        match patience {
+            Patience::Wait => self.load(),
+            Patience::Hurry => self.gather(|page| page.resident().ok_or_else(|| Error::other("a page is on disk"))),
+        }
     }
 
     fn gather(&self, get: impl Fn(&Page<T>) -> Result<Arc<T>>) -> Result<Arc<T>> {

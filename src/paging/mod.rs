@@ -14,7 +14,7 @@ pub(crate) mod tests;
 
 use bytes::Bytes;
 
-pub(crate) use self::layer::{Extent, Layer, Patience, Row};
+pub(crate) use self::layer::{Extent, Layer, Patience, Row, Turn};
 pub(crate) use self::page::{AnyPage, Standing};
 pub(crate) use self::pool::{Address, Backing, Pool};
 pub(crate) use self::shelf::{AnyShelf, Draft, Home, Shelf};
@@ -25,16 +25,18 @@ pub(crate) enum Kind {
     Voxels = 1,
     Patches = 2,
     Trajectory = 3,
+    Space = 4,
 }
 
 impl Kind {
-    pub const ALL: [Self; 3] = [Self::Voxels, Self::Patches, Self::Trajectory];
+    pub const ALL: [Self; 4] = [Self::Voxels, Self::Patches, Self::Trajectory, Self::Space];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Voxels => "voxels",
             Self::Patches => "patches",
             Self::Trajectory => "trajectory",
+            Self::Space => "space",
         }
     }
 }

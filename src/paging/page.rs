@@ -104,15 +104,6 @@ impl<T: Content> Page<T> {
         }
     }
 
-    /// Like [`Self::load`], for content that will be asked for again.
-    pub fn open(&self) -> Result<Arc<T>> {
-        let content = self.load()?;
-        Ok(self.change(|state| {
-            (state.used, state.packed) = (self.pool.now(), None);
-            Arc::clone(state.open.get_or_insert(content))
-        }))
-    }
-
     fn unpack(&self, packed: &Bytes) -> Arc<T> {
         Arc::new(T::unpack(packed).unwrap_or_else(|| {
             self.pool.backing.refuse(self.address);

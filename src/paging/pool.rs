@@ -33,6 +33,8 @@ pub(crate) trait Backing: Send + Sync {
 pub(crate) struct Pool {
     pub(super) backing: Arc<dyn Backing>,
     used: [AtomicUsize; Kind::ALL.len()],
+    /// The bytes of what is derived from pages and kept for a while.
+    pub cached: AtomicUsize,
     /// Counts frames.
     clock: AtomicU64,
     next_id: AtomicU64,
@@ -42,13 +44,13 @@ pub(crate) struct Pool {
 
 impl Pool {
     pub fn new(backing: Arc<dyn Backing>, next_id: u64) -> Arc<Self> {
-        let (used, clock, garbage) = Default::default();
-        Arc::new(Self { backing, used, clock, next_id: next_id.into(), garbage })
+        let (used, cached, clock, garbage) = Default::default();
+        Arc::new(Self { backing, used, cached, clock, next_id: next_id.into(), garbage })
     }
 
-    /// The bytes of memory that all pages take.
+    /// The bytes of memory that all pages take, with what is cached.
     pub fn used(&self) -> usize {
-        self.used.iter().map(|used| used.load(Relaxed)).sum()
+        self.used.iter().map(|used| used.load(Relaxed)).sum::<usize>() + self.cached.load(Relaxed)
     }
 
     pub fn used_by(&self, kind: Kind) -> usize {

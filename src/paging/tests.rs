@@ -118,7 +118,11 @@ proptest! {
                 7 => shelf.put_away(u64::MAX),
                 8 => shelf.rejoin(2).unwrap(),
                 9 => snapshots.push((shelf.read().unwrap(), plain.clone())),
-                _ => drop(shelf.read().unwrap().get(key).map(|entry| entry.open().unwrap())),
+                _ => {
+                    let (layer, reads) = (shelf.read().unwrap(), cupboard.reads.load(Relaxed));
+                    let found = layer.get(key).and_then(|entry| entry.at_hand(Patience::Hurry).ok());
+                    prop_assert!(found.is_none_or(|log| log.0 == plain[&at]) && cupboard.reads.load(Relaxed) == reads);
+                }
             }
         }
         prop_assert_eq!(&contents(&shelf.read().unwrap()), &plain);

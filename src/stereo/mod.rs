@@ -30,8 +30,9 @@ pub(crate) use rig::{Resolution, StereoDepth, StereoMatcher};
 /// The largest disparity that can be searched, in pixels. With what the filters add, it fits [`Disparities`].
 pub(crate) const MAX_DISPARITY: u16 = 1000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Quality {
+    #[default]
     Fast,
     Best,
 }

@@ -25,6 +25,11 @@ impl Budget {
         (self.limit / 24).min(24 << 20)
     }
 
+    /// For tiles of the distance field. They count among the pages.
+    pub fn field(self) -> usize {
+        self.limit / 12
+    }
+
     /// The most frames in each of the two queues, at about 2 MiB a frame.
     pub fn queue(self) -> usize {
         (self.limit >> 26).max(2)

@@ -71,6 +71,8 @@ pub(super) struct PlaceRecord {
     levels: u32,
     #[prost(double, tag = "10")]
     band: f64,
+    #[prost(double, tag = "11")]
+    cell: f64,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -201,21 +203,33 @@ impl Record {
 }
 
 impl From<&Place> for PlaceRecord {
-    fn from(&Place { serial, id, frame, map_from_submap: pose, after_jump, settings }: &Place) -> Self {
+    fn from(&Place { serial, id, frame, map_from_submap: pose, after_jump, settings, cell }: &Place) -> Self {
         let (SubmapId { robot, run, number }, VolumeSettings { voxel, levels, band }) = (id, settings);
         let map_from_submap = pose.translation().into_iter().chain(pose.rotation_xyzw()).collect();
-        Self { serial, robot, run, number, frame, map_from_submap, after_jump, voxel, levels: levels.into(), band }
+        Self {
+            serial,
+            robot,
+            run,
+            number,
+            frame,
+            map_from_submap,
+            after_jump,
+            voxel,
+            levels: levels.into(),
+            band,
+            cell,
+        }
     }
 }
 
 impl PlaceRecord {
     pub fn place(&self) -> Option<Place> {
-        let Self { serial, robot, run, number, frame, after_jump, voxel, band, .. } = *self;
+        let Self { serial, robot, run, number, frame, after_jump, voxel, band, cell, .. } = *self;
         let [x, y, z, turn @ ..] = <[f64; 7]>::try_from(&self.map_from_submap[..]).ok()?;
         let pose = Isometry3::from_parts([x, y, z].into(), UnitQuaternion::new_unchecked(Quaternion::from(turn)));
         let levels = self.levels.try_into().ok().filter(|levels| (1..=MAX_LEVELS).contains(levels))?;
         let (id, settings) = (SubmapId { robot, run, number }, VolumeSettings { voxel, levels, band });
-        Some(Place { serial, id, frame, map_from_submap: Pose(pose), after_jump, settings })
+        Some(Place { serial, id, frame, map_from_submap: Pose(pose), after_jump, settings, cell })
     }
 }
 

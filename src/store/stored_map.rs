@@ -11,7 +11,7 @@ use crate::atlas::Atlas;
 use crate::{Error, Result};
 
 pub(crate) struct StoredMap {
-    pub atlas: Atlas,
+    pub atlas: Arc<Atlas>,
     pub calibrations: Vec<CalibrationRecord>,
     /// The bytes that the file takes of its disk.
     pub disk_bytes: u64,
@@ -42,7 +42,8 @@ impl StoredMap {
         };
         let Contents { pool, submaps, next_serial, calibrations } = contents;
         let faults = faults.into_iter().map(|fault| format!("{place}: {fault}")).collect();
-        Ok(Self { atlas: Atlas::new(pool, submaps, next_serial, 0, true), calibrations, disk_bytes, store, faults })
+        let atlas = Arc::new(Atlas::new(pool, submaps, next_serial, 0, true));
+        Ok(Self { atlas, calibrations, disk_bytes, store, faults })
     }
 
     /// All that has been found wrong so far.

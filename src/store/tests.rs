@@ -28,13 +28,14 @@ impl Run {
     fn fuse(&mut self, frames: &[PosedFrame], patience: Patience) {
         for frame in frames {
             self.writer.follow(frame);
-            self.writer.fuse(frame, &Lease { keeper: &self.keeper, patience, pulse: &|| () }).unwrap();
+            let room = Lease { keeper: &self.keeper, patience, pulse: &|| () };
+            self.writer.fuse(frame, 1.0, &room).and_then(|()| self.writer.carve(frame, &room)).unwrap();
         }
     }
 
     fn settle(&mut self) {
         self.writer.finish();
-        self.keeper.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+        self.keeper.atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
         self.keeper.save(&|| ()).unwrap();
     }
 
@@ -45,7 +46,7 @@ impl Run {
     }
 
     fn mesh(&self) -> Mesh {
-        self.keeper.atlas.mesh(ROOM).unwrap()
+        self.keeper.atlas.mesh(Default::default(), ROOM).unwrap()
     }
 }
 
@@ -149,9 +150,9 @@ fn a_map_comes_back_whole_and_a_new_run_stays_apart_unless_it_shares_the_frame()
     let mut first = start("", 1);
     first.fuse(&frames, Patience::Wait);
     // The last submap is saved as a crash would leave it: unfinished, and with no patches.
-    first.keeper.atlas.update_mesh(false, ROOM, &|| ()).unwrap();
+    first.keeper.atlas.update_mesh(false, false, ROOM, &|| ()).unwrap();
     first.keeper.save(&|| ()).unwrap();
-    first.keeper.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+    first.keeper.atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
     let atlas = &first.keeper.atlas;
     let then = (first.mesh(), trajectory(atlas), all_patches(atlas), atlas.size().mesh);
     assert_eq!(then.1.len(), 140);
@@ -160,7 +161,7 @@ fn a_map_comes_back_whole_and_a_new_run_stays_apart_unless_it_shares_the_frame()
     let mut second = start("store.same_frame = true", 2);
     let atlas = Arc::clone(&second.keeper.atlas);
     assert_eq!(atlas.pool.used(), 0);
-    atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+    atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
     assert!((second.mesh(), trajectory(&atlas), all_patches(&atlas), atlas.size().mesh) == then);
     second.fuse(&frames[..20], Patience::Wait);
     second.settle();
@@ -180,7 +181,7 @@ fn replaced_pages_leave_the_file() {
     let mut run = Run::start(Some(folder.path()), "volume.voxel = 0.1", 1).unwrap();
     for frame in frames[..10].chunks(1) {
         run.fuse(frame, Patience::Wait);
-        run.keeper.atlas.update_mesh(true, ROOM, &|| ()).unwrap();
+        run.keeper.atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
         run.keeper.save(&|| ()).unwrap();
     }
     let mut live = 0;
@@ -229,7 +230,7 @@ fn a_flipped_byte_or_a_cut_is_named_or_harmless_and_the_rest_can_be_copied() {
         }
         fs::write(&path, &bytes).unwrap();
         let map = StoredMap::open(folder.path()).unwrap();
-        let mesh = map.atlas.mesh(ROOM).unwrap();
+        let mesh = map.atlas.mesh(Default::default(), ROOM).unwrap();
         assert!(mesh == whole || !map.damage().is_empty(), "case {case}: byte {at} went unnoticed");
         if case < 105 {
             assert!(mesh.triangles().len() * 2 > whole.triangles().len(), "case {case}: {:?}", map.damage());
@@ -238,7 +239,7 @@ fn a_flipped_byte_or_a_cut_is_named_or_harmless_and_the_rest_can_be_copied() {
             let copy = tempfile::tempdir().unwrap();
             map.copy_to(copy.path()).unwrap();
             let copy = StoredMap::open(copy.path()).unwrap();
-            assert!(copy.damage().is_empty() && copy.atlas.mesh(ROOM).unwrap() == mesh);
+            assert!(copy.damage().is_empty() && copy.atlas.mesh(Default::default(), ROOM).unwrap() == mesh);
         }
         let damaged = !map.damage().is_empty();
         (named, intact) = (named + u32::from(damaged), intact + u32::from(damaged && mesh == whole));

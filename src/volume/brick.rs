@@ -68,16 +68,14 @@ impl Rgb {
 }
 
 /// 8³ voxels; x runs fastest, then y.
-#[derive(Clone, PartialEq)]
-#[repr(C, align(32))]
+#[derive(Clone, Copy, PartialEq, Pod, Zeroable)]
+#[repr(C, align(64))]
 pub(crate) struct Brick {
     pub voxels: [Voxel; VOXELS],
     pub colors: [Rgb; VOXELS],
 }
 
 impl Brick {
-    pub(super) const UNSEEN: Self = Self { voxels: [Voxel(0); VOXELS], colors: [Rgb(0); VOXELS] };
-
     /// Where a voxel of the brick's level is stored, if the brick holds it.
     #[inline]
     pub fn index([x, y, z]: [i32; 3]) -> usize {

@@ -3,52 +3,68 @@
 use bytes::Bytes;
 
 use super::brick::VOXELS;
+use super::slab::{BRICKS, Slab};
 use super::{Brick, Rgb, Voxel};
 use crate::paging::{Content, Kind, columns, slots};
 
-/// Its bricks lie in one block of memory. Single ones would leave holes, when they go, that nothing else fits.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone)]
 pub(crate) struct Chunk {
     /// One bit for each slot that holds a brick.
     present: u64,
-    /// In the order of their slots.
-    bricks: Vec<Brick>,
+    /// For each of those, how many bricks came before it.
+    places: [u8; 64],
+    slabs: Vec<Slab>,
+}
+
+impl Default for Chunk {
+    fn default() -> Self {
+        Self { present: 0, places: [0; 64], slabs: Vec::new() }
+    }
+}
+
+#[cfg(test)]
+impl PartialEq for Chunk {
+    fn eq(&self, other: &Self) -> bool {
+        (0..64).all(|slot| self.brick(slot) == other.brick(slot))
+    }
 }
 
 impl Chunk {
-    #[inline]
-    fn rank(&self, slot: usize) -> usize {
-        (self.present & ((1 << slot) - 1)).count_ones() as usize
+    pub fn mask(&self) -> u64 {
+        self.present
     }
 
     #[inline]
     pub fn brick(&self, slot: usize) -> Option<&Brick> {
-        (self.present >> slot & 1 == 1).then(|| &self.bricks[self.rank(slot)])
+        let place = usize::from(self.places[slot]);
+        (self.present >> slot & 1 == 1).then(|| &self.slabs[place / BRICKS].bricks()[place % BRICKS])
+    }
+
+    fn bricks(&self) -> impl Iterator<Item = (usize, &Brick)> {
+        slots(self.present).filter_map(|slot| Some((slot, self.brick(slot)?)))
     }
 
     /// Adds the bricks of `mask` that it lacks, unobserved.
     pub(super) fn grow(&mut self, mask: u64) {
-        if mask & !self.present != 0 {
-            let mut bricks = Vec::with_capacity((self.present | mask).count_ones() as usize);
-            for slot in slots(self.present | mask) {
-                bricks.extend_from_slice(std::slice::from_ref(self.brick(slot).unwrap_or(&Brick::UNSEEN)));
-            }
-            *self = Self { present: self.present | mask, bricks };
+        for slot in slots(mask & !self.present) {
+            self.places[slot] = self.present.count_ones() as u8;
+            self.present |= 1 << slot;
         }
+        self.slabs.resize_with((self.present.count_ones() as usize).div_ceil(BRICKS), Slab::new);
     }
 
     /// A brick that it has [grown](Self::grow).
     #[inline]
     pub(super) fn edit(&mut self, slot: usize) -> &mut Brick {
         debug_assert!(self.present >> slot & 1 == 1);
-        let rank = self.rank(slot);
-        &mut self.bricks[rank]
+        let place = usize::from(self.places[slot]);
+        &mut self.slabs[place / BRICKS].bricks_mut()[place % BRICKS]
     }
 
     /// Adds `other`, both counting by their weights. Where they differ by more than `tolerance`, this one stays.
     pub fn merge(&mut self, other: &Self, tolerance: i32) {
         self.grow(other.present);
-        slots(other.present).zip(&other.bricks).for_each(|(slot, other)| blend(self.edit(slot), other, tolerance));
+        other.bricks().for_each(|(slot, other)| blend(self.edit(slot), other, tolerance));
     }
 }
 
@@ -69,13 +85,13 @@ impl Content for Chunk {
     const KIND: Kind = Kind::Voxels;
 
     fn bytes(&self) -> usize {
-        size_of::<Self>() + self.bricks.len() * size_of::<Brick>()
+        size_of::<Self>() + self.slabs.len() * Slab::BYTES
     }
 
     fn pack(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(self.bytes() / 2);
         out.extend(self.present.to_le_bytes());
-        for brick in &self.bricks {
+        for (_, brick) in self.bricks() {
             let voxel = |word: i32| bytemuck::cast::<_, Voxel>(word);
             let parts: [fn(i32) -> i32; 2] = [|word| word >> 16, |word| word & Voxel::MAX_WEIGHT];
             pack_field(&mut out, bytemuck::cast_ref(&brick.voxels), |word| voxel(word).weight() > 0, parts);
@@ -90,7 +106,8 @@ impl Content for Chunk {
     fn unpack(packed: &Bytes) -> Option<Self> {
         let (mut chunk, input) = (Self::default(), &mut &packed[..]);
         chunk.grow(u64::from_le_bytes(columns::take(input)?));
-        for Brick { voxels, colors } in &mut chunk.bricks {
+        for slot in slots(chunk.present) {
+            let Brick { voxels, colors } = chunk.edit(slot);
             unpack_field(input, bytemuck::cast_mut(voxels), |[distance, weight]| distance << 16 | weight)?;
             unpack_field(input, bytemuck::cast_mut(colors), |[green, red, blue]| {
                 Rgb::SEEN | green.wrapping_add(blue) << 16 | green << 8 | green.wrapping_add(red)

@@ -1,20 +1,35 @@
-//! The truncated signed distance volume, and fusion into it.
+//! The truncated signed distance volume and the free space beside it, fusion into both, and the distance field.
 //!
 //! Bricks of 8³ voxels exist only near surfaces. Each level's voxels are twice as large as the last's, and voxel `i`
 //! of any level has its centre at `i + 0.5` voxels. A chunk of 4³ bricks is one page of a [`Volume`].
 
+mod beams;
+mod blend;
 mod brick;
+mod buckets;
 mod camera_fusion;
 mod chunk;
+mod cloud_fusion;
+mod field;
 mod key;
 mod lanes;
+mod rays;
+mod regularize;
+mod slab;
+mod space;
 mod window;
 
+pub(crate) use beams::{Beams, Density, FieldOfView, Returns, Sampler};
 pub(crate) use brick::{Brick, Rgb, SIDE, Voxel};
 pub(crate) use camera_fusion::{CameraFusion, View};
 pub(crate) use chunk::Chunk;
+pub(crate) use cloud_fusion::CloudFusion;
+pub(crate) use field::{FieldTile, MAX_REACH, Member};
+pub use field::{Occupancy, Sample};
 pub(crate) use key::{BrickKey, BrickSet, CHUNK_VOXELS, ChunkKey};
 pub(crate) use lanes::instruction_set;
+pub(crate) use regularize::Regularized;
+pub(crate) use space::{Carver, Cells, PAGE, Reader, Space, Stencil, stencils};
 pub(crate) use window::{Source, Window};
 
 use crate::config::VolumeSettings;
@@ -41,7 +56,7 @@ impl Volume {
 
     pub fn brick(&self, key: BrickKey) -> Option<Brick> {
         let (chunk, slot) = key.in_chunk();
-        self.get(chunk)?.load().unwrap().brick(slot).cloned()
+        self.get(chunk)?.load().unwrap().brick(slot).copied()
     }
 
     /// Sets every voxel of a brick from its centre in metres, as distance in metres and colour.

@@ -33,6 +33,11 @@ const RIGHTS: &[(&str, Right)] = &[
     ("/voxeld.v1.Mapping/WatchPoses", Reader),
     ("/voxeld.v1.Mapping/GetStatus", Reader),
     ("/voxeld.v1.Mapping/ExportMesh", Reader),
+    ("/voxeld.v1.Mapping/GetDistances", Reader),
+    ("/voxeld.v1.Mapping/CheckPaths", Reader),
+    ("/voxeld.v1.Mapping/CastRays", Reader),
+    ("/voxeld.v1.Mapping/GetBlock", Reader),
+    ("/voxeld.v1.Mapping/GetSlice", Reader),
     ("/voxeld.v1.Mapping/Feed", Writer),
     ("/voxeld.v1.Mapping/Pause", Writer),
     ("/voxeld.v1.Mapping/Resume", Writer),
@@ -101,7 +106,7 @@ async fn guarded() -> Daemon {
     let folder = Folder::new();
     folder.write("read", format!("secret-of-someone-else\n{READ}\n"));
     folder.write("write", format!("{WRITE}\r\n"));
-    folder.serve("--read-token-file read --write-token-file write").listen().await
+    folder.serve("--map map --read-token-file read --write-token-file write").listen().await
 }
 
 async fn refused(daemon: &Daemon, reason: &str) -> f64 {
@@ -140,7 +145,7 @@ async fn every_route_answers_each_token_as_it_should_and_no_token_is_logged() {
 
 #[tokio::test]
 async fn commands_take_their_token_from_a_file_or_the_environment() {
-    let serve = Folder::new().serve("").env("VOXELD_READ_TOKEN", READ).env("VOXELD_WRITE_TOKEN", WRITE);
+    let serve = Folder::new().serve("--map map").env("VOXELD_READ_TOKEN", READ).env("VOXELD_WRITE_TOKEN", WRITE);
     let daemon = serve.listen().await;
     daemon.folder.write("write", WRITE);
     record(&daemon.folder, "wall", 0..2);
@@ -162,7 +167,7 @@ async fn commands_take_their_token_from_a_file_or_the_environment() {
 
 #[tokio::test]
 async fn with_only_a_read_token_nobody_may_write() {
-    let daemon = Folder::new().serve("").env("VOXELD_READ_TOKEN", READ).listen().await;
+    let daemon = Folder::new().serve("--map map").env("VOXELD_READ_TOKEN", READ).listen().await;
     for route in routes().into_iter().filter(|route| route.needs == Writer) {
         assert_eq!(route.answer(&daemon, |request| request).await, Code::Unauthenticated, "{route:?}");
         assert_eq!(route.answer(&daemon, |request| request.token(READ)).await, Code::PermissionDenied, "{route:?}");
@@ -183,7 +188,7 @@ async fn an_unusable_token_stops_the_start_and_is_not_shown() {
 
 #[tokio::test]
 async fn a_foreign_origin_is_refused_everywhere_even_with_a_token() {
-    for daemon in [Daemon::start("").await, guarded().await] {
+    for daemon in [Daemon::start("--map map").await, guarded().await] {
         let from = |origin: String| move |request: Http| request.token(WRITE).header("origin", &origin);
         let other_port = format!("http://127.0.0.1:{}", daemon.address.port() - 1);
         let mut sent = 0.0;
@@ -201,7 +206,7 @@ async fn a_foreign_host_is_refused_everywhere_unless_there_are_tokens() {
     let as_page = |host: &'static str| {
         move |request: Http| request.host(host).header("origin", &format!("http://{host}")).token(WRITE)
     };
-    let daemon = Daemon::start("--allow-host robot.test").await;
+    let daemon = Daemon::start("--map map --allow-host robot.test").await;
     let mut sent = 0.0;
     for host in ["elsewhere.example:8000", "localhost.elsewhere.example", "127.0.0.1.elsewhere.example"] {
         sent += assert_everywhere(&daemon, Code::PermissionDenied, host, as_page(host)).await;
@@ -226,7 +231,7 @@ async fn listening_beyond_loopback_needs_a_token_or_a_flag() {
 
 #[tokio::test]
 async fn the_page_has_its_policy_and_no_path_leads_out_of_it() {
-    let daemon = Daemon::start("").await;
+    let daemon = Daemon::start("--map map").await;
     daemon.folder.write("private.txt", "private");
     let page = daemon.get("/").send().await.unwrap();
     assert_mentions(page.headers["content-type"].to_str().unwrap(), &["text/html"]);

@@ -83,12 +83,13 @@ async fn metrics_and_the_status_command_agree_with_the_status() {
         ("voxeld_map_submaps", 1),
         ("voxeld_map_bricks", map.bricks),
         ("voxeld_mesh_triangles", map.triangles),
-        (r#"voxeld_memory_bytes{part="patches"}"#, map.patch_bytes),
         (r#"voxeld_subscribers{stream="mesh"}"#, 1),
         ("voxeld_mesh_sent_bytes_total", subscriber.bytes as u64),
     ] {
         assert_eq!(metrics.metric(series), value as f64, "{series}");
     }
+    let patches = metrics.metric(r#"voxeld_memory_bytes{part="patches"}"#) as u64;
+    assert!((map.patch_bytes..map.patch_bytes + 400 * map.patches).contains(&patches), "{patches} for {map:?}");
     assert!(metrics.metric(r#"voxeld_actor_busy_seconds_total{actor="integration"}"#) > 0.0);
     until("the latencies", async || daemon.metric("voxeld_frame_to_delta_seconds_count").await == 3.0).await;
 

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::OwnedSemaphorePermit;
 
 use self::clock::{Clock, Order};
-use self::prepare::{Content, Remarks};
+use self::prepare::{Content, Prepared, Remarks};
 use self::sensor::Sensor;
 use self::track::Track;
 use super::budget::FrameBudget;
@@ -26,6 +26,7 @@ use super::{DropReason, Shared, Work};
 use crate::atlas::{Observation, PosedFrame};
 use crate::formats::calibration_to_toml;
 use crate::frame::{FrameInfo, SweepMotion};
+use crate::stereo::Resolution;
 use crate::{Calibration, Error, Measurement, Pose, Stamp, StampedPose};
 
 /// The most sensors, and the most names that poses come under.
@@ -227,9 +228,19 @@ impl Ingest {
         let (config, mut remarks) = (&self.shared.config, Remarks::default());
         // A cloud's colours are decoded by now, so leaving them out would save nothing.
         let with_color = config.depth.color && (matches!(content, Content::Cloud(_)) || self.budget.allows_color(live));
-        let (observation, time) = self.shared.timings.time(Work::Decode, || {
+        let (prepared, mut time) = self.shared.timings.time(Work::Decode, || {
             post.faults.strike();
             content.prepare(sensor, placement, config, with_color, &mut remarks)
+        });
+        let observation = prepared.and_then(|prepared| match prepared {
+            Prepared::Ready(observation) => Ok(observation),
+            Prepared::Pair(pair) => {
+                let size = if self.budget.allows_color(live) { Resolution::Full } else { Resolution::Half };
+                let matching = || pair.matched(sensor, placement, config, size, &mut remarks);
+                let matched = self.shared.timings.time(Work::Stereo, matching);
+                time += matched.1;
+                matched.0
+            }
         });
         post.vitals.worked(time, self.budget.spend(time, live));
         *self.shared.ledger.dropped_points.lock() += remarks.dropped;

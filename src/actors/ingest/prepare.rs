@@ -3,10 +3,13 @@
 use super::sensor::Sensor;
 use super::{Observation, Placement};
 use crate::actors::DropReason;
-use crate::config::{DepthSettings, LidarSettings};
+use crate::atlas::StereoView;
+use crate::config::LidarSettings;
 use crate::frame::{
-    BodyBox, ColorImage, DepthRig, Doubt, DroppedPoints, Modality, Points, SensorKind, StereoRig, Sweep,
+    BodyBox, ColorImage, DepthImage, DepthPixels, DepthRig, Doubt, DroppedPoints, Modality, Points, SensorKind,
+    StereoRig, Sweep,
 };
+use crate::stereo::{Resolution, StereoDepth};
 use crate::volume::View;
 use crate::{Calibration, Camera, Config, DepthFrame, Error, Measurement, Pose, StereoFrame};
 
@@ -19,6 +22,18 @@ pub(super) enum Content {
     Stereo(StereoFrame, Box<StereoRig>),
     /// Decoded already, since the points' times say which poses it needs.
     Cloud(Points),
+}
+
+pub(super) enum Prepared {
+    Ready(Observation),
+    /// Still to be matched.
+    Pair(Pair),
+}
+
+/// The left and the right image, and the rig with its cameras at their size.
+pub(super) struct Pair {
+    images: [ColorImage; 2],
+    rig: StereoRig,
 }
 
 /// What is learnt of a frame on the way, whether or not it is then fused.
@@ -50,21 +65,49 @@ impl Content {
         config: &Config,
         with_color: bool,
         remarks: &mut Remarks,
-    ) -> Result<Observation, Refusal> {
+    ) -> Result<Prepared, Refusal> {
         let body = config.robot.body.map(|corners| BodyBox::new(corners, &placement.body_from_sensor));
         let mut view = match self {
             Self::Depth(mut frame, rig) => {
                 frame.color.take_if(|_| !with_color);
-                depth_view(&frame, &rig, &config.depth, &mut remarks.doubts)?
+                depth_view(&frame, &rig, config, &mut remarks.doubts)?
             }
-            Self::Stereo(frame, rig) => stereo_view(&frame, &rig)?,
+            Self::Stereo(frame, rig) => return decode_pair(&frame, &rig).map(Prepared::Pair).map_err(invalid),
             Self::Cloud(mut points) => {
                 points.colors.take_if(|_| !with_color);
-                return sweep(points, placement, &config.lidar, body, remarks).map(Observation::Sweep);
+                return sweep(points, placement, config, body, remarks).map(Observation::Sweep).map(Prepared::Ready);
             }
         };
         remarks.dropped.body = body.map_or(0, |body| sensor.cut_body(&mut view, body));
-        Ok(Observation::View(view))
+        Ok(Prepared::Ready(Observation::View(view)))
+    }
+}
+
+impl Pair {
+    pub fn matched(
+        self,
+        sensor: &mut Sensor,
+        placement: &Placement,
+        config: &Config,
+        resolution: Resolution,
+        remarks: &mut Remarks,
+    ) -> Result<Observation, Refusal> {
+        let matcher = sensor.matcher(&self.rig, config.stereo).map_err(invalid)?;
+        let StereoDepth { depth, deviation, color, camera, left_from_rectified, doubt } =
+            matcher.depth(self.images.each_ref(), resolution).map_err(invalid)?;
+        remarks.doubts.extend(doubt.map(|doubt| ("stereo", doubt)));
+        let depth = DepthImage { width: camera.width, height: camera.height, pixels: DepthPixels::F32(depth) };
+        if config.space.open_range == 0.0 && depth.check_range(1.0, &config.depth).is_err() {
+            let problem = format_args!("nothing was matched within {} m", config.depth.max_range);
+            let mend = "check the light and that the baseline is in metres, or raise --max-range";
+            return Err((DropReason::NoDepth, Error::input("stereo", problem, mend)));
+        }
+        let color = config.depth.color.then_some((color, camera, Pose::identity()));
+        let mut view = View { depth, camera, metres_per_unit: 1.0, color };
+        let body =
+            config.robot.body.map(|corners| BodyBox::new(corners, &(placement.body_from_sensor * left_from_rectified)));
+        remarks.dropped.body = body.map_or(0, |body| sensor.cut_body(&mut view, body));
+        Ok(Observation::Stereo(StereoView { view, deviations: deviation, left_from_rectified }))
     }
 }
 
@@ -75,13 +118,17 @@ fn invalid(error: Error) -> Refusal {
 fn depth_view(
     frame: &DepthFrame,
     rig: &DepthRig,
-    settings: &DepthSettings,
+    Config { depth: settings, space, .. }: &Config,
     doubts: &mut Vec<Doubt>,
 ) -> Result<View, Refusal> {
     let camera = fit(&rig.depth, "depth", frame.depth.checked_size("depth").map_err(invalid)?).map_err(invalid)?;
     let depth = frame.depth.decode_depth().map_err(invalid)?;
     let metres_per_unit = settings.scale.or(rig.depth_scale).unwrap_or(depth.default_scale());
-    let doubt = depth.check_range(metres_per_unit, settings).map_err(|error| (DropReason::NoDepth, error))?;
+    let doubt = match depth.check_range(metres_per_unit, settings) {
+        // Seeing nothing is then a reading too.
+        Err(error) if space.open_range > 0.0 => Some(error),
+        checked => checked.map_err(|error| (DropReason::NoDepth, error))?,
+    };
     doubts.extend(doubt.map(|doubt| ("depth_scale", doubt)));
 
     let mut color = None;
@@ -96,17 +143,11 @@ fn depth_view(
     Ok(View { depth, camera, metres_per_unit, color })
 }
 
-fn stereo_view(frame: &StereoFrame, rig: &StereoRig) -> Result<View, Refusal> {
-    decode_pair(frame, rig).map_err(invalid)?;
-    Err(invalid(Error::input("stereo", "this version does not match stereo pairs", "send depth images or clouds")))
-}
-
-/// The left and the right image, and the rig with its cameras at their size.
-fn decode_pair(frame: &StereoFrame, rig: &StereoRig) -> Result<([ColorImage; 2], StereoRig), Error> {
+fn decode_pair(frame: &StereoFrame, rig: &StereoRig) -> Result<Pair, Error> {
     let size = frame.checked_size()?;
     let rig = StereoRig { left: fit(&rig.left, "left", size)?, right: fit(&rig.right, "right", size)?, ..*rig };
     let (left, right) = rayon::join(|| frame.left.decode_color(), || frame.right.decode_color());
-    Ok(([left?, right?], rig))
+    Ok(Pair { images: [left?, right?], rig })
 }
 
 fn fit(camera: &Camera, field: &str, (width, height): (u32, u32)) -> Result<Camera, Error> {
@@ -120,7 +161,7 @@ fn fit(camera: &Camera, field: &str, (width, height): (u32, u32)) -> Result<Came
 fn sweep(
     mut points: Points,
     placement: &Placement,
-    ranges: &LidarSettings,
+    Config { lidar: ranges, space, .. }: &Config,
     body: Option<BodyBox>,
     remarks: &mut Remarks,
 ) -> Result<Sweep, Refusal> {
@@ -137,7 +178,7 @@ fn sweep(
         Error::input("points", problem, "check that they are in metres, or change lidar.min_range or --max-range")
     };
     // If every return is out of range, the unit is likelier wrong than all that space empty.
-    if sweep.x.is_empty() && sweep.open.iter().all(|beam| beam.returned) {
+    if space.open_range == 0.0 && sweep.x.is_empty() && sweep.open.iter().all(|beam| beam.returned) {
         let empty = || Error::input("points", "there are none", "check that the sensor sees something");
         let why = if valid > 0 { few_left() } else { doubt.map_or_else(empty, |(_, why)| why) };
         return Err((DropReason::NoDepth, why));

@@ -3,9 +3,11 @@
 use std::f64::consts::TAU;
 use std::sync::Arc;
 
-use crate::frame::{BodyBox, BodyMask, SensorKind};
+use crate::config::StereoSettings;
+use crate::frame::{BodyBox, BodyMask, SensorKind, StereoRig};
+use crate::stereo::StereoMatcher;
 use crate::volume::View;
-use crate::{Calibration, Camera};
+use crate::{Calibration, Camera, Result};
 
 pub(super) struct Sensor {
     pub name: Arc<str>,
@@ -14,12 +16,13 @@ pub(super) struct Sensor {
     told: Vec<&'static str>,
     /// With what it was made from.
     mask: Option<((BodyBox, Camera), BodyMask)>,
+    matcher: Option<(StereoRig, StereoMatcher)>,
 }
 
 impl Sensor {
     pub fn new(calibration: Calibration) -> Self {
         let name = calibration.sensor.as_str().into();
-        Self { name, calibration, told: Vec::new(), mask: None }
+        Self { name, calibration, told: Vec::new(), mask: None, matcher: None }
     }
 
     /// The angles that it spans, across and down. A laser is taken to look all round.
@@ -31,6 +34,14 @@ impl Sensor {
         };
         let span = |pixels: u32, focal: f64| 2.0 * (f64::from(pixels) / 2.0 / focal.abs()).atan();
         [span(camera.width, camera.fx), span(camera.height, camera.fy)]
+    }
+
+    pub fn matcher(&mut self, rig: &StereoRig, settings: StereoSettings) -> Result<&mut StereoMatcher> {
+        self.matcher.take_if(|(made_for, _)| made_for != rig);
+        match &mut self.matcher {
+            Some((_, matcher)) => Ok(matcher),
+            none => Ok(&mut none.insert((*rig, StereoMatcher::new(rig, settings.quality, settings.max_disparity)?)).1),
+        }
     }
 
     /// True the first time for each kind.

@@ -59,7 +59,7 @@ fn damaged_files_and_missing_poses_are_problems() {
 }
 
 #[test]
-fn single_files_and_output_folders_are_told_by_their_content() {
+fn single_files_are_told_by_their_content() {
     let fixture = Fixture::new("out");
     assert_eq!(json_of(&fixture.file("a", EXAMPLE))["depth"]["cx"], 319.5);
     assert_eq!(json_of(&fixture.file("b", "500 0 320\n0 501 240\n0 0 1"))["depth"]["fy"], 501.0);
@@ -71,9 +71,7 @@ fn single_files_and_output_folders_are_told_by_their_content() {
 
     let mesh = Mesh { vertices: vec![[0.0; 3]; 3], colors: vec![[0; 3]; 3], triangles: vec![[0, 1, 2]] };
     mesh.write_ply(fixture.path.join("mesh.ply")).unwrap();
-    fixture.file("report.json", r#"{"frames": {"received": 9, "integrated": 8}}"#);
     assert_eq!(json_of(&fixture.path.join("mesh.ply"))["vertices"], 3);
-    assert!(look(&fixture.path).unwrap().to_string().contains("8 of 9 integrated"));
 }
 
 #[test]

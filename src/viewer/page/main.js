@@ -6,6 +6,7 @@ import { askForToken, bindCommands } from "./ui/commands.js";
 import { find } from "./ui/dom.js";
 import { Measure } from "./ui/measure.js";
 import { showPanel } from "./ui/panel.js";
+import { followSlice } from "./ui/slice.js";
 import { bindToolbar, showToolbar } from "./ui/toolbar.js";
 import { Camera } from "./view/camera.js";
 import { Gestures } from "./view/gestures.js";
@@ -54,6 +55,7 @@ new Gestures(canvas, camera, {
 });
 bindToolbar(scene, camera, redraw);
 bindCommands(link);
+followSlice(link, scene, redraw);
 setInterval(() => showPanel(link, scene.atlas, renderer.problem), PANEL_MS);
 
 // A hidden tab gives up its share of the radio link, and of the browser's six connections to one host.

@@ -7,7 +7,7 @@ import { survey } from "./map/survey.js";
 import { Trajectory } from "./map/trajectory.js";
 import { guessUp, LEVEL_AXES } from "./map/up.js";
 
-/** @import {Status} from "./link/messages.js" */
+/** @import {Grid, Status} from "./link/messages.js" */
 /** @import {Ray} from "./map/pick.js" */
 /** @import {Survey} from "./map/survey.js" */
 /** @import {Vec} from "./math.js" */
@@ -23,13 +23,15 @@ export class Scene {
   survey = null;
   /** The ends of the ruler, in the map's frame. @type {Vec[]} */
   ruler = [];
+  /** A cut through the distance field. @type {Grid | null} */
+  slice = null;
   coloring = COLORINGS[0];
   /** A key of `LEVEL_AXES`, or "auto". */
   upChoice = "auto";
   upGuess = "+z";
   /** Nothing above this height is drawn. */
   cut = Infinity;
-  show = { trajectory: true, grid: true, backs: false };
+  show = { trajectory: true, grid: true, backs: false, slice: false };
   #surveyed = false;
 
   get levelAxes() {

@@ -3,10 +3,10 @@
 use fearless_simd::{f32x8, i32x8, prelude::*};
 use nalgebra::Isometry3;
 
-use super::rays::Rays;
 use super::readings::depth_of;
 use crate::config::VolumeSettings;
 use crate::paging::slots;
+use crate::volume::rays::Rays;
 use crate::volume::{BrickKey, BrickSet, SIDE};
 
 /// Rays that cross a brick's width at the least, however far the brick is.

@@ -3,11 +3,11 @@
 use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
 use rayon::prelude::*;
 
-use super::rays::Rays;
 use super::readings::{Readings, depth_of};
 use crate::frame::ColorImage;
 use crate::volume::Rgb;
 use crate::volume::lanes::{Projector, gather};
+use crate::volume::rays::Rays;
 use crate::{Camera, Pose};
 
 /// Pixels that one task handles.

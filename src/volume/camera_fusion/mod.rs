@@ -5,7 +5,6 @@
 mod allocate;
 mod color;
 mod holes;
-mod rays;
 mod readings;
 #[cfg(test)]
 mod tests;
@@ -17,10 +16,10 @@ use rayon::prelude::*;
 
 use self::allocate::Allocator;
 use self::color::Registration;
-use self::rays::Rays;
 use self::readings::Readings;
 use self::update::{Scratch, Updater};
 use super::lanes::Projector;
+use super::rays::Rays;
 use super::{BrickSet, ChunkKey, Volume};
 use crate::config::{DepthSettings, VolumeSettings};
 use crate::frame::{ColorImage, DepthImage};

@@ -46,6 +46,11 @@ impl Folder {
         Mesh::from_ply(&self.read(name))
     }
 
+    /// What `inspect` says of a sound map.
+    pub async fn inspect(&self, map: &str) -> Value {
+        self.voxeld(&format!("inspect --json {map}")).succeeds().await.json()
+    }
+
     /// `line` is split at spaces. The command inherits no token, fault or service manager from the environment.
     pub fn voxeld(&self, line: &str) -> Invocation {
         let mut command = Command::new(env!("CARGO_BIN_EXE_voxeld"));

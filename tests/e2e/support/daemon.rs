@@ -129,6 +129,11 @@ impl Daemon {
         Mesh::from_ply(&patiently("the export", file).await.unwrap())
     }
 
+    pub async fn distances(&self, points: &[[f64; 3]]) -> wire::Distances {
+        let request = wire::GetDistancesRequest { points: points.as_flattened().into(), ..Default::default() };
+        patiently("the distances", self.rpc().get_distances(request)).await.unwrap().into_inner()
+    }
+
     /// The first poses of the map.
     pub async fn poses(&self, count: usize) -> Vec<wire::FusedPose> {
         let request = wire::WatchPosesRequest { history: true, ..Default::default() };

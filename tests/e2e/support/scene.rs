@@ -12,7 +12,7 @@ pub const SENSOR: &str = "front";
 /// From one shot to the next, in nanoseconds.
 pub const STEP: i64 = 100_000_000;
 
-fn wall(x: f64, y: f64) -> f64 {
+pub fn wall(x: f64, y: f64) -> f64 {
     1.5 + 0.1 * (3.0 * x).sin() + 0.05 * (4.0 * y).cos()
 }
 

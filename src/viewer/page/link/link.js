@@ -98,6 +98,14 @@ export class Link {
     }
   }
 
+  /** The distance field in a box. @param {Parameters<typeof messages.gridRequest>[0]} box */
+  async block(box) {
+    let grid = null;
+    const options = { request: messages.gridRequest(box), signal: AbortSignal.timeout(DEAD_MS) };
+    for await (const answer of this.#call("GetBlock", options)) grid = messages.grid(answer);
+    return grid;
+  }
+
   /**
    * The map as a PLY file.
    * @param {(bytes: number) => void} onProgress

@@ -4,6 +4,7 @@ import { poseOf } from "../math.js";
 import { encode } from "./protobuf.js";
 
 /** @import {Fields} from "./protobuf.js" */
+/** @typedef {ReturnType<typeof grid>} Grid */
 /** @typedef {ReturnType<typeof meshDelta>} MeshDelta */
 /** @typedef {ReturnType<typeof poseBatch>} PoseBatch */
 /** @typedef {ReturnType<typeof status>} Status */
@@ -11,6 +12,11 @@ import { encode } from "./protobuf.js";
 /** @type {(cursor: Uint8Array) => Uint8Array} */
 export const watchMeshRequest = (cursor) => encode({ 1: cursor });
 export const poseHistoryRequest = () => encode({ 1: 1 });
+/** @type {(point: number[]) => Uint8Array} */
+const vectorOf = ([x, y, z]) => encode({ 1: { double: x }, 2: { double: y }, 3: { double: z } });
+/** @type {(box: {min: number[], max: number[], spacing: number}) => Uint8Array} */
+export const gridRequest = ({ min, max, spacing }) =>
+  encode({ 1: encode({ 1: vectorOf(min), 2: vectorOf(max) }), 2: { double: spacing } });
 
 /** @param {Fields} m */
 const vector = (m) => [m.double(1), m.double(2), m.double(3)];
@@ -57,6 +63,16 @@ export const poseBatch = (m) => ({
     submapFromSensor: pose(fused.message(5)),
   })),
   reset: m.bool(2),
+});
+
+/** @param {Fields} m */
+export const grid = (m) => ({
+  origin: vector(m.message(1)),
+  spacing: m.double(2),
+  size: [m.uint(3), m.uint(4), m.uint(5)],
+  distances: new Float32Array(m.bytes(6).slice().buffer),
+  // Each value of the enum is one byte.
+  occupancy: m.bytes(7),
 });
 
 /** @param {Fields} m */

@@ -98,13 +98,14 @@ export class Fields {
   }
 }
 
-/** @param {Record<number, number | Uint8Array>} fields Unsigned integers and bytes, by field number. */
+/** @param {Record<number, number | Uint8Array | {double: number}>} fields By field number; a plain number is unsigned. */
 export function encode(fields) {
-  const parts = Object.entries(fields).flatMap(([field, value]) =>
-    typeof value === "number"
-      ? [...varintOf(8 * Number(field) + VARINT), ...varintOf(value)]
-      : [...varintOf(8 * Number(field) + BYTES), ...varintOf(value.length), ...value],
-  );
+  const parts = Object.entries(fields).flatMap(([field, value]) => {
+    const tag = (/** @type {number} */ type) => varintOf(8 * Number(field) + type);
+    if (typeof value === "number") return [...tag(VARINT), ...varintOf(value)];
+    if ("double" in value) return [...tag(FIXED64), ...new Uint8Array(Float64Array.of(value.double).buffer)];
+    return [...tag(BYTES), ...varintOf(value.length), ...value];
+  });
   return Uint8Array.from(parts);
 }
 

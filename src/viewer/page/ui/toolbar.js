@@ -8,7 +8,7 @@ import { byId, find, setText } from "./dom.js";
 /** @import {Camera} from "../view/camera.js" */
 
 const VIEWS = /** @type {const} */ (["orbit", "follow", "top"]);
-const SWITCHES = /** @type {const} */ (["trajectory", "grid", "backs"]);
+const SWITCHES = /** @type {const} */ (["trajectory", "grid", "backs", "slice"]);
 
 /**
  * @param {Scene} scene

@@ -5,6 +5,7 @@ import { clamp } from "../math.js";
 import { GridLayer } from "./layers/grid.js";
 import { RulerLayer } from "./layers/ruler.js";
 import { SensorLayer } from "./layers/sensors.js";
+import { SliceLayer } from "./layers/slice.js";
 import { SurfaceLayer } from "./layers/surface.js";
 
 /** @import {Scene} from "../scene.js" */
@@ -16,7 +17,7 @@ import { SurfaceLayer } from "./layers/surface.js";
  */
 
 /** In the order of drawing. @type {(new (gl: WebGL2RenderingContext) => Layer)[]} */
-const LAYERS = [SurfaceLayer, GridLayer, SensorLayer, RulerLayer];
+const LAYERS = [SurfaceLayer, GridLayer, SliceLayer, SensorLayer, RulerLayer];
 const MAX_PIXEL_RATIO = 2;
 const FRAME_MS = 16;
 /** Packing gets half the time between frames, within these bounds, so that a slow GPU does not hold up loading. */

@@ -1,0 +1,43 @@
+//! The unit of memory that bricks are kept in.
+//!
+//! All slabs have one size, so the room that one leaves is what the next needs, and a chunk grows with no copying.
+
+use super::Brick;
+
+pub(super) const BRICKS: usize = 4;
+
+/// It aligns its bricks itself: glibc cannot give the room of an aligned block to the next such request.
+pub(super) struct Slab(Box<[u64]>);
+
+impl Slab {
+    pub const BYTES: usize = BRICKS * size_of::<Brick>() + align_of::<Brick>();
+
+    /// Of bricks that were never observed.
+    pub fn new() -> Self {
+        Self(vec![0; Self::BYTES / 8].into())
+    }
+
+    #[inline]
+    fn start(&self) -> usize {
+        self.0.as_ptr().addr().wrapping_neg() % align_of::<Brick>() / 8
+    }
+
+    #[inline]
+    pub fn bricks(&self) -> &[Brick] {
+        bytemuck::cast_slice(&self.0[self.start()..][..BRICKS * size_of::<Brick>() / 8])
+    }
+
+    #[inline]
+    pub fn bricks_mut(&mut self) -> &mut [Brick] {
+        let start = self.start();
+        bytemuck::cast_slice_mut(&mut self.0[start..][..BRICKS * size_of::<Brick>() / 8])
+    }
+}
+
+impl Clone for Slab {
+    fn clone(&self) -> Self {
+        let mut copy = Self::new();
+        copy.bricks_mut().copy_from_slice(self.bricks());
+        copy
+    }
+}
