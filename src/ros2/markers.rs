@@ -134,12 +134,11 @@ impl Outlet for Markers {
         if self.owed.is_empty() {
             self.sweep(atlas, &mut cursor, &mut batch)?;
         }
-        let frame = atlas.submaps().last().map(|last| last.place.frame);
         while batch.0.0.len() < MESSAGE_BYTES
             && let Some((serial, chunk)) = self.owed.pop_first()
         {
             // A resumed map's submaps in other coordinate frames have no place in this run's.
-            let is_meant = |submap: &Submap| submap.place.serial == serial && Some(submap.place.frame) == frame;
+            let is_meant = |submap: &Submap| submap.place.serial == serial && submap.place.frame == atlas.frame;
             if let Some(submap) = atlas.submap_from(serial).filter(|submap| is_meant(submap)) {
                 self.draw(atlas, &submap.place, chunk, &mut batch)?;
             }

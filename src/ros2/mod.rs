@@ -5,6 +5,7 @@
 
 mod cdr;
 mod dds;
+mod grid;
 mod listen;
 mod markers;
 mod odometry;
@@ -51,6 +52,7 @@ impl Node {
 fn open_outlets(dds: &Dds, names: &FrameNames, pipeline: &Arc<Pipeline>) -> Result<()> {
     keep_publishing("ros2-odom", odometry::Odometry::new(dds, names)?, pipeline);
     keep_publishing("ros2-mesh", markers::Markers::new(dds, names)?, pipeline);
+    keep_publishing("ros2-grid", grid::Grid::new(dds, names)?, pipeline);
     Ok(())
 }
 

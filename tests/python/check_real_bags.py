@@ -126,6 +126,13 @@ def test_the_realsense_maps_where_it_stands_at_the_depths_of_another_reader(tmp_
     assert 0.3 < result.vertices["at"][:, 2].min() < result.vertices["at"][:, 2].max() < 3.3
 
 
+def test_the_ouster_maps_where_it_stands(tmp_path):
+    (bag := tmp_path / "bag").symlink_to(DATA / "bags/ouster_ros1_profile.mcap")
+    result = mapped(bag, "--fixed-frame", "os1_sensor")
+    assert result.report["frames"]["integrated"] == 2
+    assert len(result.vertices) > 10_000
+
+
 def test_compressed_depth_gives_the_mesh_of_the_same_image_raw(tmp_path):
     (tmp_path / "k.txt").write_text("213 0 212\n0 213 120\n0 0 1")
     meshes = []

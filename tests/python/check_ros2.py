@@ -146,7 +146,7 @@ class Rviz:
         return sum(len(marker.points) for marker in self.markers.values()) // 3
 
 
-def test_a_robot_is_mapped_and_gets_its_poses_and_the_mesh_back(peer):
+def test_a_robot_is_mapped_and_gets_its_poses_the_mesh_and_a_grid_back(peer):
     mount(peer)
     poses, tf = peer.reader("/voxeld/odom", "nav_msgs/Odometry"), peer.reader("/tf", "tf2_msgs/TFMessage")
     rviz = Rviz(peer)
@@ -173,6 +173,17 @@ def test_a_robot_is_mapped_and_gets_its_poses_and_the_mesh_back(peer):
         assert np.median([abs(odometry.twist.twist.angular.z) for odometry in received]) == pytest.approx(0.3)
         links = {(link.header.frame_id, link.child_frame_id) for message in taken(tf) for link in message.transforms}
         assert links == {("odom", "base_link"), ("map", "odom")}
+
+        grids = peer.reader("/voxeld/grid", "nav_msgs/OccupancyGrid", LATCHED)
+        grid = wait_for(lambda: taken(grids), "a grid")[0]
+        cells = np.reshape(grid.data, (grid.info.height, grid.info.width))
+        corner = xyz(grid.info.origin.position)
+        y, x = (np.indices(cells.shape) + 0.5) * grid.info.resolution + np.reshape(corner[1::-1], (2, 1, 1))
+        ahead, beyond = np.abs(y) < 0.2, x - wall(y, 0.2)
+        assert set(cells[ahead & (x > 0.8) & (beyond < -0.2)]) == {0}
+        assert set(cells[ahead & (np.abs(beyond) < 0.03)]) == {100}
+        assert np.abs(beyond[cells == 100]).max() < 0.2
+        assert (grid.header.frame_id, set(cells.ravel())) == ("map", {-1, 0, 100})
 
         late = Rviz(peer)
         wait_for(lambda: shows_all(late), "the whole mesh for a late subscriber")

@@ -140,7 +140,7 @@ def test_a_damaged_chunk_costs_only_itself(tmp_path, storage):
     file.write_bytes(data)
     result = mapped(file).says("the chunk at byte", "is damaged")
     assert 9 <= result.report["frames"]["integrated"] <= 11
-    assert result.error < 0.012
+    assert result.errors.max() < 0.012
 
 
 @pytest.mark.parametrize(("storage", "magic"), [("ros1-bz2", b"BZh9"), ("mcap-zstd", b"\x28\xb5\x2f\xfd")])

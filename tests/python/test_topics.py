@@ -246,7 +246,7 @@ def test_a_body_frame_where_an_optical_one_is_needed_is_named_and_mended(bag, ha
     robot = Robot().drive(STEPS).film(STEPS, "camera_link")
     robot.mount() if has_child else robot.fix("base_link", "camera_link", BASE_FROM_LINK)
     mapped(robot.write(bag)).is_wall().says("camera_link", OPTICAL if has_child else "z up in base_link")
-    assert mapped(bag, "--sensor-frame", "camera_link").error > 0.5
+    assert mapped(bag, "--sensor-frame", "camera_link").errors.max() > 0.5
 
 
 def test_a_broken_tree_names_its_frames_and_a_calibration_bridges_it(bag):
@@ -339,12 +339,16 @@ def test_clouds_in_every_layout_are_deskewed_onto_the_wall(bag, form):
     found = inspected(CLOUDS[form]().write(bag))
     assert (found["valid_points"], found["problems"], found["warnings"]) == (6 * 2400, [], [])
     assert found["longest_sweep_s"] == pytest.approx(0.08, abs=1e-5)
+    assert mapped(bag).errors.mean() < 0.003
 
 
 @pytest.mark.parametrize("times", [None, ("time", lambda seconds, _: 0 * seconds)])
 def test_clouds_without_usable_times_say_so_once(bag, times):
     found = inspected(laser([*XYZ, ("time", "f4")] if times else XYZ, times=times).write(bag))
     assert ["not deskewed" in warning for warning in found["warnings"]] == [True]
+    result = mapped(bag)
+    assert result.log.count("not deskewed") == 1
+    assert result.errors.mean() > 0.003
 
 
 def test_a_cloud_comes_before_a_scan_and_a_registered_cloud_last(bag):
@@ -355,6 +359,7 @@ def test_a_cloud_comes_before_a_scan_and_a_registered_cloud_last(bag):
     assert inspected(robot.write(bag))["chosen"]["laser"].startswith("/points ")
     scans = inspected(bag, "--topic", "/scan")
     assert (scans["valid_points"], scans["frames_without_pose"]) == (6 * 101, 0)
+    assert mapped(bag, "--topic", "/scan").report["frames"]["integrated"] == 6
     assert 1.3 < scans["min_range_m"] < scans["max_range_m"] < 1.9
     mentions(refusal(bag, "--topic", "/cloud_registered"), "in the fixed frame odom already")
 

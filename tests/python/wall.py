@@ -35,14 +35,14 @@ class Mapped:
         return np.frombuffer(body, [("at", "<f8" if b"double" in header else "<f4", 3), ("color", "u1", 3)], count)
 
     @property
-    def error(self):
+    def errors(self):
         x, y, z = self.vertices["at"].T
         assert len(x) > 300
-        return np.abs(x - wall(y, z)).max()
+        return np.abs(x - wall(y, z))
 
     def is_wall(self, frames=6, painted=True):
         assert self.report["frames"]["integrated"] == frames, self.log
-        assert self.error < 0.012, self.log
+        assert self.errors.max() < 0.012, self.log
         clear = self.vertices[np.abs(self.vertices["at"][:, 1]) > 0.08]
         colors = clear["color"].astype(int)
         paint = np.where(clear["at"][:, 1:2] > 0, RED, BLUE) if painted else colors[:, :1]

@@ -1,0 +1,70 @@
+//! The map round the robot as an occupancy grid, cut at the sensor's height.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use nalgebra::Vector3;
+use rustdds::GUID;
+
+use super::cdr::Cdr;
+use super::dds::{Dds, Delivery, Publication};
+use super::{NAMESPACE, Outlet};
+use crate::actors::Pipeline;
+use crate::formats::FrameNames;
+use crate::geometry::Region;
+use crate::{Occupancy, Pose, Result};
+
+const PERIOD: Duration = Duration::from_secs(1);
+/// The most cells from the robot to each edge.
+const REACH: f64 = 256.0;
+/// It rests this many times as long as it works.
+const REST: u32 = 9;
+
+pub(super) struct Grid {
+    frame: String,
+    publication: Publication,
+    /// The frames that the last grid showed, and who was there to get it.
+    shown: Option<(u64, BTreeSet<GUID>)>,
+}
+
+impl Grid {
+    pub fn new(dds: &Dds, names: &FrameNames) -> Result<Self> {
+        let publication =
+            dds.advertise(&format!("{NAMESPACE}/grid"), "nav_msgs/OccupancyGrid", Delivery::Latched(1))?;
+        Ok(Self { frame: names.map.clone(), publication, shown: None })
+    }
+}
+
+impl Outlet for Grid {
+    fn publish(&mut self, pipeline: &Pipeline) -> Result<Duration> {
+        let (shared, began) = (&pipeline.shared, Instant::now());
+        let state = (shared.ledger.counts().integrated, self.publication.subscribers());
+        if state.1.is_empty() || self.shown.as_ref() == Some(&state) {
+            return Ok(PERIOD);
+        }
+        let mut probe = shared.field.probe(1 << 20)?;
+        let (Some(bounds), Some(submap)) = (shared.field.bounds(), shared.atlas.submaps().pop()) else {
+            return Ok(PERIOD);
+        };
+        let Some(mut last) = submap.waypoint_count().checked_sub(1) else { return Ok(PERIOD) };
+        let Some(waypoint) = submap.waypoints(&mut last)?.pop() else { return Ok(PERIOD) };
+        let (at, cell) = ((submap.place.map_from_submap * waypoint.pose).translation(), probe.cell);
+
+        // Its edges lie on those of the cells, so that it does not shimmer as the robot moves.
+        let [low_x, low_y] = [0, 1].map(|a| (bounds.low[a].min(at[a]) / cell).max(at[a] / cell - REACH).floor() * cell);
+        let [high_x, high_y] =
+            [0, 1].map(|a| (bounds.high[a].max(at[a]) / cell).min(at[a] / cell + REACH).ceil() * cell);
+        let grid = probe.slice(Region { low: [low_x, low_y, at[2]], high: [high_x, high_y, at[2]] }, 0.0)?;
+        let mut message = Cdr::default();
+        message.header(waypoint.stamp, &self.frame).time(waypoint.stamp).f32s([cell as f32]);
+        message.count(grid.size[0]).count(grid.size[1]).pose(&Pose::at(Vector3::new(low_x, low_y, 0.0)));
+        message.count(grid.occupancy.len()).0.extend(grid.occupancy.iter().map(|occupancy| match occupancy {
+            Occupancy::Free => 0,
+            Occupancy::Occupied => 100,
+            Occupancy::Unknown => (-1_i8).cast_unsigned(),
+        }));
+        self.publication.send(message)?;
+        self.shown = Some(state);
+        Ok(PERIOD.max(REST * began.elapsed()))
+    }
+}
