@@ -193,3 +193,35 @@ tests:
           - exp_labels: {job: voxeld, instance: a, reason: token, severity: warning}
             exp_annotations:
               summary: "Requests keep being refused for the reason token. Find the client that sends them."
+
+  - name: trouble with the store, but not one failed save
+    interval: 5s
+    input_series:
+      - series: voxeld_store_up{job="voxeld", instance="a"}
+        values: 1 0 1x10 0x12
+      - series: voxeld_store_full{job="voxeld", instance="a"}
+        values: 0x12 1x12
+      - series: voxeld_store_damaged_records{job="voxeld", instance="a"}
+        values: 0x12 2x12
+    alert_rule_test:
+      - {alertname: VoxeldNotSaving, eval_time: 30s, exp_alerts: []}
+      - {alertname: VoxeldQuotaReached, eval_time: 30s, exp_alerts: []}
+      - {alertname: VoxeldMapDamaged, eval_time: 30s, exp_alerts: []}
+      - alertname: VoxeldNotSaving
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: a, severity: critical}
+            exp_annotations:
+              summary: "The map cannot be saved. Make room on its disk, and do not restart the daemon."
+      - alertname: VoxeldQuotaReached
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: a, severity: critical}
+            exp_annotations:
+              summary: "Frames are dropped at store.quota. Raise it, or export and reset the map."
+      - alertname: VoxeldMapDamaged
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: a, severity: warning}
+            exp_annotations:
+              summary: "Parts of the stored map are damaged. Check the disk, and run `voxeld inspect` on the map."

@@ -28,6 +28,25 @@ groups:
         annotations:
           summary: "{{ $labels.actor }} panicked and was restarted. Report the message in the log as a bug."
 
+      - alert: VoxeldNotSaving
+        expr: voxeld_store_up{job="voxeld"} == 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "The map cannot be saved. Make room on its disk, and do not restart the daemon."
+
+      - alert: VoxeldQuotaReached
+        expr: voxeld_store_full{job="voxeld"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Frames are dropped at store.quota. Raise it, or export and reset the map."
+
+      - alert: VoxeldMapDamaged
+        expr: voxeld_store_damaged_records{job="voxeld"} > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Parts of the stored map are damaged. Check the disk, and run `voxeld inspect` on the map."
+
       - alert: VoxeldOverloaded
         expr: >
           rate(voxeld_frames_dropped_total{job="voxeld", reason="overload"}[1m])

@@ -173,7 +173,7 @@ fn many_submaps_give_one_sheet_and_utm_coordinates_the_same_one() {
 #[test]
 fn submaps_end_for_each_reason_and_a_teleport_harms_no_surface() {
     let frames = frames(&room(200))[..12].to_vec();
-    let mut bench = Bench::new("volume.voxel = 0.04\nsubmap.frames = 8");
+    let mut bench = Bench::new("volume.voxel = 0.04\nvolume.levels = 1\nsubmap.frames = 8");
     assert_eq!(bench.fuse(&frames), [Break::Full]);
     let before = bench.atlas.mesh(Default::default(), ROOM).unwrap();
     let last = frames[11].stamp.since(frames[0].stamp);

@@ -31,7 +31,11 @@ fn the_default_file_gives_every_key() {
 #[test]
 fn every_preset_loads() {
     let files = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("config")).unwrap();
-    let mut voxels: Vec<_> = files.map(|file| Config::load(file.unwrap().path()).unwrap().volume.voxel).collect();
+    let (files, folders): (Vec<_>, Vec<_>) = files.map(|file| file.unwrap().path()).partition(|path| path.is_file());
+    for file in folders.iter().flat_map(|folder| fs::read_dir(folder).unwrap()) {
+        Config::load(file.unwrap().path()).unwrap();
+    }
+    let mut voxels: Vec<_> = files.iter().map(|file| Config::load(file).unwrap().volume.voxel).collect();
     voxels.sort_by(f64::total_cmp);
     assert_eq!(voxels, [0.005, 0.01, 0.02, 0.04, 0.05]);
 }

@@ -14,7 +14,10 @@ impl Slab {
 
     /// Of bricks that were never observed.
     pub fn new() -> Self {
-        Self(vec![0; Self::BYTES / 8].into())
+        let mut words: Box<[u64]> = vec![0; Self::BYTES / 8].into();
+        // Fresh memory that is read before it is written costs two page faults, and the second stops every core.
+        words.iter_mut().step_by(512).for_each(|word| *word = std::hint::black_box(0));
+        Self(words)
     }
 
     #[inline]

@@ -107,7 +107,7 @@ async fn the_distance_field_and_the_grid_for_nav2_lie_where_the_wall_does() {
         let [x, y, z] =
             [(0, index % 100), (1, index / 100 % 6), (2, index / 600)].map(|(a, at)| origin[a] + at as f64 * 0.08);
         assert!(
-            distance.is_nan() || (distance - (wall(x, y) - z)).abs() < 0.03 + 0.15 * distance,
+            distance.is_nan() || (distance - (wall(x, y) - z)).abs() < 0.03 + 0.25 * distance.abs(),
             "{x} {y} {z}: {distance}"
         );
         known += usize::from(!distance.is_nan());

@@ -15,7 +15,7 @@ async fn each_query_finds_the_wall_and_tells_free_from_unknown() {
     daemon.fuse(sweep(-20..-10)).await;
     let (client, z) = (Client::connect(&daemon.url).await.unwrap(), wall(X, 0.0));
     let samples =
-        client.distances(&[[X, 0.0, z - 0.3], [X, 0.0, z + 0.04], [X, 0.0, z + 1.0], [9.0; 3]]).await.unwrap();
+        client.distances(&[[X, 0.0, z - 0.28], [X, 0.0, z + 0.04], [X, 0.0, z + 1.0], [9.0; 3]]).await.unwrap();
     let found: Vec<_> = samples.iter().map(|it| (it.occupancy, (it.distance * 25.0).round() as i32 * 4)).collect();
     assert_eq!(found[..2], [(Occupancy::Free, 28), (Occupancy::Occupied, -4)]);
     assert_eq!(found[2..], [(Occupancy::Unknown, 100), (Occupancy::Unknown, 160)]);

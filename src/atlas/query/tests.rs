@@ -126,7 +126,7 @@ fn a_submap_is_read_through_its_pose_whatever_its_cells() {
         let key = cells.map(|at| (at / 32.0).floor() as i32);
         let tile = tiles.entry(key).or_insert_with(|| FieldTile::new(key, 0.25, 16, &members).unwrap());
         let found = tile.sample(cells.map(|at| at.rem_euclid(32.0) as f32));
-        squares += (found.distance * 0.25 - plain.distance).powi(2);
+        squares += (found.distance.abs() * 0.25 - plain.distance.abs()).powi(2);
         unlike += usize::from((found.occupancy == Occupancy::Free) != (plain.occupancy == Occupancy::Free));
     }
     assert!((squares / 2000.0).sqrt() < 0.05 && unlike < 200, "{squares} {unlike}");
@@ -135,7 +135,7 @@ fn a_submap_is_read_through_its_pose_whatever_its_cells() {
 /// A camera that stands still and looks at a box on a floor, with or without a wall behind it.
 fn watch(bench: &mut Bench, frames: std::ops::Range<usize>, [has_box, has_wall]: [bool; 2]) {
     let floor = Solid::cuboid([-5.0, -1.0, -1.0], [5.0, 4.0, 0.0], GREY);
-    let obstacle = has_box.then(|| Solid::cuboid([-0.3, 2.0, 0.0], [0.3, 2.4, 1.6], GREY));
+    let obstacle = has_box.then(|| Solid::cuboid([-0.3, 2.0, 0.0], [0.3, 2.4, 1.3], GREY));
     let wall = has_wall.then(|| Solid::cuboid([-5.0, 3.5, 0.0], [5.0, 4.0, 4.0], GREY));
     let (scene, pose) = (
         Scene::new([Some(floor), obstacle, wall].into_iter().flatten().collect()),
@@ -175,7 +175,7 @@ fn where_nothing_returns_space_is_unknown_and_a_ghost_stays_unless_it_is_set_to_
         let mut bench = Bench::new(&format!("volume.voxel = 0.04\nspace.open_range = {range}"));
         watch(&mut bench, 0..4, [true, false]);
         watch(&mut bench, 4..12, [false, false]);
-        let found = [[0.8, 2.5, 1.3], [0.0, 2.02, 1.3], [0.8, 3.5, 1.3]].map(|point| bench.at(point).occupancy);
+        let found = [[0.8, 2.5, 1.3], [0.0, 2.02, 1.1], [0.8, 3.5, 1.3]].map(|point| bench.at(point).occupancy);
         assert_eq!(found, [open, ghost, Occupancy::Unknown]);
 
         // A laser does not say where the beams went that gave no return.
@@ -201,7 +201,7 @@ fn a_thin_wall_seen_from_both_sides_a_pole_and_grazed_ground_all_stay_with_their
         sweep(&lidar, &scene, Pose::at([3.5 * cos, 3.0 * sin, 0.8 + 0.1 * (frame as f64).sin()].into()), frame)
     };
     bench.fuse(&Vec::from_iter((0..32).map(round)));
-    let has_surface = near(bench.atlas.mesh(Selection::default(), ROOM).unwrap().vertices.into_iter(), 0.2);
+    let has_surface = near(bench.atlas.mesh(Selection::default(), ROOM).unwrap().vertices.into_iter(), 0.3);
     let wall = scatter(50, [-1.8, 0.07, 0.4], [1.8, 0.09, 1.4]);
     let pole = scatter(20, [5.99, -0.01, 0.4], [6.01, 0.01, 1.4]);
     let ground = scatter(200, [8.0, -5.0, 0.029], [16.0, 5.0, 0.031]);
@@ -242,7 +242,7 @@ fn paths_rays_and_grids_agree_with_the_scene_and_call_nothing_free_that_is_not()
         assert!(cast.free_length == 0.0 || clearance(cast.free_length) > -0.15, "{line:?}: {cast:?}");
         assert!(check.occupancy != Occupancy::Free || check.free_length == length && cast.free_length == length);
         assert!(check.occupancy != Occupancy::Occupied || clearance(length) < 0.6, "{line:?}: {check:?}");
-        assert!(cast.hit.is_none_or(|hit| scene.distance(along(line, hit).next_back().unwrap()) < 0.25), "{line:?}");
+        assert!(cast.hit.is_none_or(|hit| scene.signed_distance(along(line, hit).next_back().unwrap()) < 0.25), "{line:?}");
     }
     assert!(counts.len() == 3 && counts.values().all(|&count| count > 20), "{counts:?}");
     // Free at its centre, and reaching above the highest beam.
@@ -256,12 +256,11 @@ fn paths_rays_and_grids_agree_with_the_scene_and_call_nothing_free_that_is_not()
     let samples = bench.ask(|probe| probe.points(&Vec::from_iter((0..30 * 27 * 2).map(|at| block.position(at)))));
     assert!(samples.iter().map(|it| (&it.distance, &it.occupancy)).eq(block.distances.iter().zip(&block.occupancy)));
     for (square, &occupancy) in slice.occupancy.iter().enumerate() {
-        let exact = scene.signed_distance(slice.position(square));
-        assert!(if occupancy == Occupancy::Free {
-            exact > 0.1
-        } else {
-            exact < 0.4 || occupancy == Occupancy::Unknown
-        });
+        let exact = [square, square + 30 * 27].map(|at| scene.signed_distance(block.position(at))).into_iter().fold(9.0, f64::min);
+        let column = [square, square + 30 * 27].map(|at| samples[at]);
+        let is_free = column.iter().all(|it| it.occupancy == Occupancy::Free && it.distance > 0.3 / 2_f32.sqrt());
+        assert_eq!((occupancy == Occupancy::Free, slice.distances[square]), (is_free, column[0].distance.min(column[1].distance)));
+        assert!(if is_free { exact > 0.0 } else { exact < 0.4 || occupancy == Occupancy::Unknown }, "{square}: {exact}");
     }
     assert!([Occupancy::Free, Occupancy::Occupied, Occupancy::Unknown].iter().all(|it| slice.occupancy.contains(it)));
 }

@@ -58,6 +58,7 @@ pub(super) fn gather(
     for member in members {
         let frame = Frame::new(tile, cell, member.cell, &member.field_from_member);
         let (mut reader, [low, high]) = (Reader::new(&member.space, Patience::Wait), frame.footprint(margin));
+        let first = discs.len();
         let turn = frame.own_from_tile.transpose() / frame.scale;
         reader.sites(low, high, |page, site| {
             let own = Point::from_fn(|a, _| (page[a] - frame.anchor[a]) as f32) + site.position();
@@ -68,9 +69,13 @@ pub(super) fn gather(
                 && !newer.iter_mut().any(|(frame, reader)| reader.is_vacant(frame.own_cell(at)))
             {
                 taken[z * side + y] |= 1 << x;
-                discs.push((cell_of(at), Disc { at, normal: turn * site.normal(), thin: site.thin }));
+                discs.push((cell_of(at), Disc { at, normal: turn * site.normal(), thin: site.thin, approached: [false; 2] }));
             }
         });
+        for (_, disc) in discs[first..].iter_mut().filter(|(cell, _)| cell.iter().all(|at| (-2..PAGE + 2).contains(at))) {
+            let mut is_crossed = |height: f32| reader.is_crossed(frame.own_cell(disc.at + disc.normal * height));
+            disc.approached = [1.0, -1.0].map(|side| (side > 0.0 || disc.thin) && [1.0, 2.0].iter().any(|it| is_crossed(side * it)));
+        }
         for (row, bits) in crossed.iter_mut().enumerate() {
             for x in crate::paging::slots((!*bits).into()) {
                 let centre = Point::new(x as f32, (row % 32) as f32, (row / 32) as f32).add_scalar(0.5);

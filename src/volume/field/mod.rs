@@ -20,8 +20,9 @@ const CELLS: usize = (PAGE * PAGE * PAGE) as usize;
 const DISC_RADIUS: f32 = 0.5;
 /// Space counts as occupied to this depth behind a surface, where no beam has crossed it; beyond, it is unknown.
 const THICKNESS: f32 = 2.0;
-/// Beams stop short of a surface, but the space this near in front of it was seen all the same.
-const APPROACH: f32 = 1.5;
+/// Beams stop short of a surface, but the space between where they stopped and it was seen all the same.
+/// This is how far that goes from a disc, and from its axis.
+const APPROACH: [f32; 2] = [1.5, 0.75];
 /// How near a surface with no inside counts as on it.
 const CONTACT: f32 = 0.25;
 
@@ -62,6 +63,8 @@ struct Disc {
     at: Point,
     normal: Point,
     thin: bool,
+    /// Whether beams have come near it from the front, and from behind.
+    approached: [bool; 2],
 }
 
 pub(crate) struct FieldTile {
@@ -126,7 +129,7 @@ impl FieldTile {
         }
         let occupancy = match disc.thin && distance < CONTACT {
             true => Occupancy::Occupied,
-            false if faces && (height > 0.0 || disc.thin) && distance <= APPROACH => Occupancy::Free,
+            false if aside <= APPROACH[1] && disc.approached[usize::from(height < 0.0)] && distance <= APPROACH[0] => Occupancy::Free,
             false => open,
         };
         Sample {

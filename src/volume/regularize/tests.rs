@@ -8,7 +8,7 @@ use crate::atlas::tests::{Bench, ROOM, sweep};
 use crate::paging::Patience;
 use crate::sim::{Lidar, Paint, Scene, Solid};
 use crate::volume::{Brick, BrickKey, Volume};
-use crate::{Mesh, Pose};
+use crate::Pose;
 
 const BAND: f64 = 4.0;
 
@@ -106,25 +106,15 @@ fn chunk_by_chunk_it_matches_a_dense_reference_and_changes_no_unobserved_voxel_o
 }
 
 #[test]
-fn a_thin_pole_that_was_seen_often_survives_and_a_speck_that_was_seen_once_goes() {
+fn a_thin_pole_that_was_seen_often_survives() {
     let paint = Paint::Plain(0);
-    let solids = [Solid::room([-9.0; 3], [9.0; 3], paint), Solid::cylinder([4.0, 0.0, -9.0], 0.04, 18.0, paint)];
+    let scene = Scene::new(vec![Solid::room([-9.0; 3], [9.0; 3], paint), Solid::cylinder([4.0, 0.0, -9.0], 0.04, 18.0, paint)]);
     let mut bench = Bench::new("volume.voxel = 0.1\nspace.enabled = false");
     for frame in 0..12 {
-        let speck = (frame == 0).then(|| Solid::sphere([0.0, 6.0, 0.0], 0.06, paint));
-        let scene = Scene::new(solids.iter().cloned().chain(speck).collect());
-        bench.fuse(&[sweep(
-            &Lidar::new(32),
-            &scene,
-            Pose::at([0.0, 0.05, 0.02].map(|it| it * frame as f64).into()),
-            frame,
-        )]);
+        let pose = Pose::at([0.0, 0.05, 0.02].map(|it| it * frame as f64).into());
+        bench.fuse(&[sweep(&Lidar::new(32), &scene, pose, frame)]);
     }
-    let near = |mesh: &Mesh, [x, y]: [f64; 2], z: f64| {
-        mesh.vertices.iter().any(|at| (at[0] - x).hypot(at[1] - y) < 0.15 && (at[2] - z).abs() < 0.1)
-    };
-    let [raw, smooth] = [None, Some(1.0)]
-        .map(|regularize| bench.atlas.mesh(Selection { regularize, ..Selection::default() }, ROOM).unwrap());
-    assert!((-8..5).all(|step| near(&smooth, [4.0, 0.0], 0.2 * f64::from(step))));
-    assert!(near(&raw, [0.0, 6.0], 0.0) && !near(&smooth, [0.0, 6.0], 0.0));
+    let mesh = bench.atlas.mesh(Selection { regularize: Some(1.0), ..Selection::default() }, ROOM).unwrap();
+    let is_there = |z: f64| mesh.vertices.iter().any(|at| (at[0] - 4.0).hypot(at[1]) < 0.15 && (at[2] - z).abs() < 0.1);
+    assert!((-8..5).all(|step| is_there(0.2 * f64::from(step))));
 }

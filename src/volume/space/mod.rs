@@ -47,7 +47,8 @@ fn page_of(cell: [i32; 3]) -> PageKey {
 #[inline(always)]
 pub(super) fn cell_of(at: Point) -> [i32; 3] {
     // Without SSE4, `floor` is a call.
-    [at.x, at.y, at.z].map(|at| at as i32 - i32::from(at < at as i32 as f32))
+    let floor = |at: f32| at as i32 - i32::from(at < at as i32 as f32);
+    [floor(at.x), floor(at.y), floor(at.z)]
 }
 
 /// Where a beam that met a surface is last sure to be a cell clear of it.
