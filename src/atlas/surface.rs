@@ -100,6 +100,7 @@ impl Atlas {
             // Twice the farthest that a chunk can lie from the origin.
             walk.descend(Cell { low: [-1 << 32; 3], side: 1 << 33 }, &group.iter().collect::<Vec<_>>())?;
             walk.close(0);
+            welder.forget(|_| true);
         }
         Ok(())
     }
@@ -127,29 +128,32 @@ struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    fn descend(&mut self, cell: Cell, members: &[&'a Member]) -> Result<()> {
+    /// False if nothing lies in the cell.
+    fn descend(&mut self, cell: Cell, members: &[&'a Member]) -> Result<bool> {
         let outside = self.selection.region.is_some_and(|region| !region.meets(&cell.region(&self.settings)));
         if outside || !members.iter().any(|member| cell.meets(member.bounds, 0)) {
-            return Ok(());
+            return Ok(false);
         }
         let coarsest = 1 << (self.settings.levels - 1);
         let near: Vec<_> = members.iter().copied().filter(|member| cell.meets(member.bounds, coarsest)).collect();
         if cell.side == i64::from(LATTICE) {
             self.mesh(cell, &near)?;
         } else {
+            let (side, mut filled) = (cell.side / 2, 0);
             for child in 0..8 {
-                let side = cell.side / 2;
-                self.descend(
-                    Cell { low: std::array::from_fn(|a| cell.low[a] + (child >> a & 1) * side), side },
-                    &near,
-                )?;
+                let low = std::array::from_fn(|a| cell.low[a] + (child >> a & 1) * side);
+                filled += u8::from(self.descend(Cell { low, side }, &near)?);
+            }
+            // Most cells near the root are such, and forgetting looks at every vertex.
+            if filled < 2 {
+                return Ok(filled == 1);
             }
         }
         // A patch reaches at most half a brick beyond its own.
         let margin = (SIDE as i64 * coarsest) as f64;
         let edge = |a: usize, offset: i64| ((cell.low[a] + offset) * i64::from(CHUNK_VOXELS)) as f64;
         self.welder.forget(|at| (0..3).all(|a| at[a] > edge(a, 0) + margin && at[a] < edge(a, cell.side) - margin));
-        Ok(())
+        Ok(true)
     }
 
     fn mesh(&mut self, cell: Cell, members: &[&'a Member]) -> Result<()> {

@@ -74,6 +74,7 @@ impl Welder {
     /// Forgets the vertices, given in voxels of level 0, that no later patch will hold.
     pub fn forget(&mut self, done: impl Fn([f64; 3]) -> bool) {
         self.shared.retain(|&at, _| !done(in_voxels(at)));
+        self.shared.shrink_to(2 * self.shared.len());
     }
 }
 

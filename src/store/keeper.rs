@@ -277,7 +277,7 @@ impl Keeper {
         let (resident, squeeze) = (resident(), self.squeeze.load(Relaxed));
         // Swapping takes a while to show, so each step makes up only a part.
         let squeeze = match resident.checked_sub(limit) {
-            Some(over) => (squeeze + over / 4).min(self.budget.pages() / 2),
+            Some(over) => (squeeze + over / 2).min(self.budget.pages() / 2),
             None => squeeze.saturating_sub((limit - resident) / 8),
         };
         self.squeeze.store(squeeze, Relaxed);
@@ -305,8 +305,14 @@ impl Keeper {
         let hot_from = self.atlas.pool.now().saturating_sub(HOT - 1);
         let may_save = self.health.lock().failure.is_none() || turn.last_attempt.elapsed() > RETRY;
         let unsaved = self.swap_out(target, hot_from, usize::MAX, pulse);
-        if unsaved && self.atlas.pool.used() > target && may_save && self.save_in(turn, pulse).is_ok() {
-            self.swap_out(target, hot_from, usize::MAX, pulse);
+        if unsaved && self.atlas.pool.used() > target && may_save {
+            // Only a save frees the disk of replaced pages, and reports a failure.
+            let is_due = turn.last_attempt.elapsed() >= self.settings.save_interval;
+            let spill = Save { atlas: &self.atlas, calibrations: &[], everything: false, progressed: pulse };
+            if !is_due && self.threads.install(|| spill.spill(&self.store)).is_ok() || self.save_in(turn, pulse).is_ok()
+            {
+                self.swap_out(target, hot_from, usize::MAX, pulse);
+            }
         }
     }
 

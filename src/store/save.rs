@@ -1,4 +1,4 @@
-//! One save: all that has changed, in one transaction.
+//! One save: all that has changed, in one transaction. Or one spill: only the pages that are to leave memory.
 
 use std::sync::{Arc, Weak};
 
@@ -48,6 +48,10 @@ fn footprint(sealed: &[u8]) -> u32 {
     (sealed.len() as u32 + 32).next_power_of_two()
 }
 
+fn unreadable(error: crate::Error) -> Trouble {
+    Trouble::Disk(error.to_string())
+}
+
 impl Save<'_> {
     pub fn run(&self, store: &Store) -> Result<(), Trouble> {
         let pool = &self.atlas.pool;
@@ -62,6 +66,27 @@ impl Save<'_> {
                 submap.put_away(u64::MAX);
             }
         }
+        Ok(())
+    }
+
+    /// Writes the pages that are packed, and no index. So the stored map stays as it was at the last save, and the pages
+    /// in use are not written again and again. After a crash these pages are mere ballast.
+    pub fn spill(&self, store: &Store) -> Result<(), Trouble> {
+        let written = store.database.write(|transaction| {
+            let (mut table, mut written) = (transaction.open_table(PAGES)?, Vec::new());
+            for submap in self.atlas.submaps() {
+                for shelf in submap.shelves().into_iter().filter(|shelf| !shelf.is_saved()) {
+                    let mut pages = shelf.draft().map_err(unreadable)?.pages;
+                    pages.retain(|(_, page)| Some(page.standing()).is_some_and(|it| !it.saved && !it.open));
+                    let (place, layer) = (Some((&submap.place).into()), shelf.kind() as u32);
+                    let blank =
+                        Record { first_serial: store.database.first_serial(), place, layer, ..Record::default() };
+                    self.write_pages(&mut table, submap.place.serial, pages, &blank, &mut written)?;
+                }
+            }
+            Ok(written)
+        })?;
+        written.iter().filter_map(Weak::upgrade).for_each(|page| page.saved());
         Ok(())
     }
 
@@ -137,11 +162,28 @@ impl Save<'_> {
         blank: &Record,
         written: &mut Vec<Weak<dyn AnyPage>>,
     ) -> Result<(u64, Home), Trouble> {
-        let unreadable = |error: crate::Error| Trouble::Disk(error.to_string());
         let Draft { extent, pages, edits } = shelf.draft().map_err(unreadable)?;
-        let (mut unsaved, saved): (Vec<_>, Vec<_>) =
+        let (unsaved, saved): (Vec<_>, Vec<_>) =
             pages.into_iter().partition(|(_, page)| self.everything || !page.standing().saved);
         let mut rows: Vec<Row> = saved.into_iter().map(|(row, _)| row).collect();
+        rows.extend(self.write_pages(table, owner, unsaved, blank, written)?);
+        rows.sort_unstable_by_key(|row| (row.key, row.id));
+        let (index, stored) = (pool.new_id(), rows.iter().map(|row| u64::from(row.stored)).sum::<u64>());
+        let body = Body::Index(IndexRecord { rows: rows.into_iter().map(Into::into).collect() });
+        let sealed = Record { id: index, body: Some(body), ..blank.clone() }.seal();
+        table.insert((owner, index), &*sealed)?;
+        Ok((edits, Home { index, stored: stored + u64::from(footprint(&sealed)), extent }))
+    }
+
+    fn write_pages(
+        &self,
+        table: &mut Pages,
+        owner: u64,
+        mut unsaved: Vec<(Row, Arc<dyn AnyPage>)>,
+        blank: &Record,
+        written: &mut Vec<Weak<dyn AnyPage>>,
+    ) -> Result<Vec<Row>, Trouble> {
+        let mut rows = Vec::new();
         // The newest first: an edit meanwhile has to copy a page that is still held here.
         unsaved.sort_unstable_by_key(|(row, _)| row.id);
         while !unsaved.is_empty() {
@@ -159,11 +201,6 @@ impl Save<'_> {
             }
             (self.progressed)();
         }
-        rows.sort_unstable_by_key(|row| (row.key, row.id));
-        let (index, stored) = (pool.new_id(), rows.iter().map(|row| u64::from(row.stored)).sum::<u64>());
-        let body = Body::Index(IndexRecord { rows: rows.into_iter().map(Into::into).collect() });
-        let sealed = Record { id: index, body: Some(body), ..blank.clone() }.seal();
-        table.insert((owner, index), &*sealed)?;
-        Ok((edits, Home { index, stored: stored + u64::from(footprint(&sealed)), extent }))
+        Ok(rows)
     }
 }

@@ -242,7 +242,10 @@ fn paths_rays_and_grids_agree_with_the_scene_and_call_nothing_free_that_is_not()
         assert!(cast.free_length == 0.0 || clearance(cast.free_length) > -0.15, "{line:?}: {cast:?}");
         assert!(check.occupancy != Occupancy::Free || check.free_length == length && cast.free_length == length);
         assert!(check.occupancy != Occupancy::Occupied || clearance(length) < 0.6, "{line:?}: {check:?}");
-        assert!(cast.hit.is_none_or(|hit| scene.signed_distance(along(line, hit).next_back().unwrap()) < 0.25), "{line:?}");
+        assert!(
+            cast.hit.is_none_or(|hit| scene.signed_distance(along(line, hit).next_back().unwrap()) < 0.25),
+            "{line:?}"
+        );
     }
     assert!(counts.len() == 3 && counts.values().all(|&count| count > 20), "{counts:?}");
     // Free at its centre, and reaching above the highest beam.
@@ -256,11 +259,20 @@ fn paths_rays_and_grids_agree_with_the_scene_and_call_nothing_free_that_is_not()
     let samples = bench.ask(|probe| probe.points(&Vec::from_iter((0..30 * 27 * 2).map(|at| block.position(at)))));
     assert!(samples.iter().map(|it| (&it.distance, &it.occupancy)).eq(block.distances.iter().zip(&block.occupancy)));
     for (square, &occupancy) in slice.occupancy.iter().enumerate() {
-        let exact = [square, square + 30 * 27].map(|at| scene.signed_distance(block.position(at))).into_iter().fold(9.0, f64::min);
+        let exact = [square, square + 30 * 27]
+            .map(|at| scene.signed_distance(block.position(at)))
+            .into_iter()
+            .fold(9.0, f64::min);
         let column = [square, square + 30 * 27].map(|at| samples[at]);
         let is_free = column.iter().all(|it| it.occupancy == Occupancy::Free && it.distance > 0.3 / 2_f32.sqrt());
-        assert_eq!((occupancy == Occupancy::Free, slice.distances[square]), (is_free, column[0].distance.min(column[1].distance)));
-        assert!(if is_free { exact > 0.0 } else { exact < 0.4 || occupancy == Occupancy::Unknown }, "{square}: {exact}");
+        assert_eq!(
+            (occupancy == Occupancy::Free, slice.distances[square]),
+            (is_free, column[0].distance.min(column[1].distance))
+        );
+        assert!(
+            if is_free { exact > 0.0 } else { exact < 0.4 || occupancy == Occupancy::Unknown },
+            "{square}: {exact}"
+        );
     }
     assert!([Occupancy::Free, Occupancy::Occupied, Occupancy::Unknown].iter().all(|it| slice.occupancy.contains(it)));
 }

@@ -45,9 +45,14 @@ fn regularising_cuts_the_median_error_of_a_simulated_street_by_40_percent() {
         let mut errors: Vec<_> = mesh.vertices.iter().step_by(7).map(|&vertex| scene.distance(vertex)).collect();
         errors.sort_by(f64::total_cmp);
         let on_surface = mesh.vertices.iter().filter(|&&vertex| scene.distance(vertex) < 0.1);
-        let cubes: std::collections::HashSet<_> = on_surface.map(|at| at.map(|at| (at * 5.0 + 0.5).floor() as i32)).collect();
+        let cubes: std::collections::HashSet<_> =
+            on_surface.map(|at| at.map(|at| (at * 5.0 + 0.5).floor() as i32)).collect();
         let (median, area) = (errors[errors.len() / 2], crate::mesh::tests::area(&mesh));
-        println!("{regularize:?}: median {:.1} cm, {area:.0} m2, {} cubes of true surface", median * 100.0, cubes.len());
+        println!(
+            "{regularize:?}: median {:.1} cm, {area:.0} m2, {} cubes of true surface",
+            median * 100.0,
+            cubes.len()
+        );
         (median, cubes.len())
     });
     assert!(smooth.0 < 0.6 * raw.0 && smooth.1 * 10 > raw.1 * 8);

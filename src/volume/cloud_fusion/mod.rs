@@ -32,11 +32,16 @@ pub(crate) struct CloudFusion {
 impl CloudFusion {
     pub fn new(beams: &Beams, settings: VolumeSettings) -> Self {
         let (per_voxel, mut sorter) = (settings.voxel.recip() as f32, Sorter::default());
-        let (splats, reaches): (Vec<_>, Vec<_>) = beams.surfels.par_iter().with_min_len(2048).map(|it| Splat::new(it, per_voxel)).unzip();
+        let (splats, reaches): (Vec<_>, Vec<_>) =
+            beams.surfels.par_iter().with_min_len(2048).map(|it| Splat::new(it, per_voxel)).unzip();
         for (index, (&Splat { level, .. }, [low, high])) in splats.iter().zip(reaches).enumerate() {
             if (0..3).fold(0, |apart, a| apart | (low[a] ^ high[a]) >> 2) == 0 {
                 let run = |a: usize| 1_u64 << ((low[a] & 3) << (2 * a)) | 1 << ((high[a] & 3) << (2 * a));
-                sorter.add(ChunkKey { level, at: [low[0] >> 2, low[1] >> 2, low[2] >> 2] }, run(0) * run(1) * run(2), index);
+                sorter.add(
+                    ChunkKey { level, at: [low[0] >> 2, low[1] >> 2, low[2] >> 2] },
+                    run(0) * run(1) * run(2),
+                    index,
+                );
             } else {
                 visit_chunks(level, low, high, |key, mask| sorter.add(key, mask, index));
             }

@@ -31,9 +31,13 @@ pub(super) struct Splat {
 impl Splat {
     /// With the first and the last brick in which it has any weight.
     #[inline(always)]
-    pub fn new(&Surfel { at, normal, fitted, level, color, deviation, .. }: &Surfel, per_voxel: f32) -> (Self, [[i32; 3]; 2]) {
+    pub fn new(
+        &Surfel { at, normal, fitted, level, color, deviation, .. }: &Surfel,
+        per_voxel: f32,
+    ) -> (Self, [[i32; 3]; 2]) {
         let scale = per_voxel * f32::from_bits((127 - u32::from(level)) << 23);
-        let (at, noise, (radius, full)) = ((at * scale).add_scalar(-0.5), deviation * scale, if fitted { FITTED } else { GUESSED });
+        let (at, noise, (radius, full)) =
+            ((at * scale).add_scalar(-0.5), deviation * scale, if fitted { FITTED } else { GUESSED });
         let reach = normal.map(|part| {
             let reach = DEPTH * part.abs() + radius * (1.0 - part * part).abs().sqrt();
             if reach < DEPTH { reach } else { DEPTH }

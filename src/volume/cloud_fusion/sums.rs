@@ -61,7 +61,9 @@ impl Sums {
             let dz = offset.z + layer as f32;
             for (line, &(heights, squares)) in lines.iter().enumerate() {
                 let (heights, row) = (heights + dz * normal.z, &mut pairs[2 * (layer * LAYER + line * ROW)..][..8]);
-                let sums = splat.weights(heights, squares + dz * dz).mul_add(heights.mul_add(odd, even), f32x8::from_slice(simd, row));
+                let sums = splat
+                    .weights(heights, squares + dz * dz)
+                    .mul_add(heights.mul_add(odd, even), f32x8::from_slice(simd, row));
                 row.copy_from_slice(&sums.to_array());
             }
             self.touched[z + layer][(x + SIDE - MARGIN) / SIDE] |= 15 << y;
@@ -105,7 +107,8 @@ impl Sums {
             for row in slots(rows) {
                 let at = corner + row / SIDE * LAYER + row % SIDE * ROW;
                 let pairs = &mut self.pairs[2 * at..][..2 * SIDE];
-                let (weights, sums) = f32x8::from_slice(simd, &pairs[..SIDE]).deinterleave(f32x8::from_slice(simd, &pairs[SIDE..]));
+                let (weights, sums) =
+                    f32x8::from_slice(simd, &pairs[..SIDE]).deinterleave(f32x8::from_slice(simd, &pairs[SIDE..]));
                 pairs.fill(0.0);
                 let Some(Brick { voxels, colors }) = &mut brick else { continue };
                 let (distances, weights) = ((sums / (weights.max(1e-20) * band)).max(-1.0).min(1.0), weights.ceil());

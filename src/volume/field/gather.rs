@@ -69,12 +69,17 @@ pub(super) fn gather(
                 && !newer.iter_mut().any(|(frame, reader)| reader.is_vacant(frame.own_cell(at)))
             {
                 taken[z * side + y] |= 1 << x;
-                discs.push((cell_of(at), Disc { at, normal: turn * site.normal(), thin: site.thin, approached: [false; 2] }));
+                discs.push((
+                    cell_of(at),
+                    Disc { at, normal: turn * site.normal(), thin: site.thin, approached: [false; 2] },
+                ));
             }
         });
-        for (_, disc) in discs[first..].iter_mut().filter(|(cell, _)| cell.iter().all(|at| (-2..PAGE + 2).contains(at))) {
+        for (_, disc) in discs[first..].iter_mut().filter(|(cell, _)| cell.iter().all(|at| (-2..PAGE + 2).contains(at)))
+        {
             let mut is_crossed = |height: f32| reader.is_crossed(frame.own_cell(disc.at + disc.normal * height));
-            disc.approached = [1.0, -1.0].map(|side| (side > 0.0 || disc.thin) && [1.0, 2.0].iter().any(|it| is_crossed(side * it)));
+            disc.approached =
+                [1.0, -1.0].map(|side| (side > 0.0 || disc.thin) && [1.0, 2.0].iter().any(|it| is_crossed(side * it)));
         }
         for (row, bits) in crossed.iter_mut().enumerate() {
             for x in crate::paging::slots((!*bits).into()) {

@@ -129,7 +129,9 @@ impl FieldTile {
         }
         let occupancy = match disc.thin && distance < CONTACT {
             true => Occupancy::Occupied,
-            false if aside <= APPROACH[1] && disc.approached[usize::from(height < 0.0)] && distance <= APPROACH[0] => Occupancy::Free,
+            false if aside <= APPROACH[1] && disc.approached[usize::from(height < 0.0)] && distance <= APPROACH[0] => {
+                Occupancy::Free
+            }
             false => open,
         };
         Sample {

@@ -78,7 +78,15 @@ mod tests {
         for (margin, count) in [(3, 40), (12, 5), (31, 60)] {
             let site = |_| {
                 let cell = [(); 3].map(|()| random.random_range(-margin..32 + margin));
-                (cell, Disc { at: Point::from(cell.map(|at| at as f32)), normal: Point::z(), thin: false, approached: [false; 2] })
+                (
+                    cell,
+                    Disc {
+                        at: Point::from(cell.map(|at| at as f32)),
+                        normal: Point::z(),
+                        thin: false,
+                        approached: [false; 2],
+                    },
+                )
             };
             let sites: Vec<_> = (0..count).map(site).collect();
             let (places, discs) = nearest(&sites, margin);

@@ -3,12 +3,12 @@ use std::collections::HashMap;
 use rand::prelude::*;
 
 use super::*;
+use crate::Pose;
 use crate::atlas::Selection;
 use crate::atlas::tests::{Bench, ROOM, sweep};
 use crate::paging::Patience;
 use crate::sim::{Lidar, Paint, Scene, Solid};
 use crate::volume::{Brick, BrickKey, Volume};
-use crate::Pose;
 
 const BAND: f64 = 4.0;
 
@@ -108,7 +108,8 @@ fn chunk_by_chunk_it_matches_a_dense_reference_and_changes_no_unobserved_voxel_o
 #[test]
 fn a_thin_pole_that_was_seen_often_survives() {
     let paint = Paint::Plain(0);
-    let scene = Scene::new(vec![Solid::room([-9.0; 3], [9.0; 3], paint), Solid::cylinder([4.0, 0.0, -9.0], 0.04, 18.0, paint)]);
+    let scene =
+        Scene::new(vec![Solid::room([-9.0; 3], [9.0; 3], paint), Solid::cylinder([4.0, 0.0, -9.0], 0.04, 18.0, paint)]);
     let mut bench = Bench::new("volume.voxel = 0.1\nspace.enabled = false");
     for frame in 0..12 {
         let pose = Pose::at([0.0, 0.05, 0.02].map(|it| it * frame as f64).into());
