@@ -108,7 +108,8 @@ impl Submap {
         room: &dyn Room,
         update: impl Fn(&mut Volume, &[(ChunkKey, u64)]),
     ) -> Result<()> {
-        in_portions(&self.voxels, &Vec::from_iter(bricks.chunks()), room, BrickSet::growth, |volume, portion| {
+        let growth = |volume: &_, chunk| BrickSet::growth(volume, chunk, room.patience());
+        in_portions(&self.voxels, &Vec::from_iter(bricks.chunks()), room, growth, |volume, portion| {
             self.progress.lock().changed.extend(portion.iter().copied());
             update(volume, portion);
         })

@@ -96,6 +96,11 @@ impl<T: Content> Entry<T> {
         self.pages.iter().all(|page| page.standing().open)
     }
 
+    /// Whether a save or a snapshot holds it, so that an edit makes a copy.
+    pub fn is_shared(&self) -> bool {
+        self.pages.iter().any(|page| Arc::strong_count(page) > 1)
+    }
+
     pub(super) fn is_split(&self) -> bool {
         self.pages.len() > 1
     }
@@ -214,7 +219,7 @@ impl<T: Content> Layer<T> {
 
     /// Whether a snapshot holds any of its pages. If this layer were read in anew, an edit could delete that page.
     pub(super) fn is_shared(&self) -> bool {
-        self.entries.iter().flat_map(|entry| &entry.pages).any(|page| Arc::strong_count(page) > 1)
+        self.entries.iter().any(Entry::is_shared)
     }
 
     pub fn clear(&mut self) {

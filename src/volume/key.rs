@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::{Brick, SIDE, Volume};
-use crate::paging::{PageKey, slots};
+use crate::paging::{PageKey, Patience, slots};
 
 /// Bricks along a chunk's edge.
 const CHUNK_SIDE: i32 = 4;
@@ -98,10 +98,13 @@ impl BrickSet {
         self.chunks().map(|(key, mask)| (key, mask & volume.mask(key))).collect()
     }
 
-    /// The memory that `volume` may take on top when the members of a chunk are edited.
-    pub fn growth(volume: &Volume, (key, mask): (ChunkKey, u64)) -> usize {
-        let bricks =
-            volume.get(key).map_or(mask, |entry| if entry.is_open() { mask & !entry.mask } else { mask | entry.mask });
+    /// The memory that `volume` may take on top when the members of a chunk are edited. A copy that is made for a save
+    /// lasts only a moment, and is no reason to shed a frame that cannot wait.
+    pub fn growth(volume: &Volume, (key, mask): (ChunkKey, u64), patience: Patience) -> usize {
+        let bricks = volume.get(key).map_or(mask, |entry| {
+            let in_place = entry.is_open() && !(patience == Patience::Wait && entry.is_shared());
+            if in_place { mask & !entry.mask } else { mask | entry.mask }
+        });
         bricks.count_ones() as usize * size_of::<Brick>()
     }
 
