@@ -112,7 +112,7 @@ async fn the_distance_field_and_the_grid_for_nav2_lie_where_the_wall_does() {
         );
         known += usize::from(!distance.is_nan());
     }
-    assert!((700..1500).contains(&known), "{known}");
+    assert!((1300..1800).contains(&known), "{known}");
 
     // At this height the wall's waves cross the grid.
     let file = export(&folder, "a_b.pgm", "--height 1.45 --region -2,-0.16,0,6,5.6,0").await;

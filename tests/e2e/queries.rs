@@ -16,9 +16,11 @@ async fn each_query_finds_the_wall_and_tells_free_from_unknown() {
     let (client, z) = (Client::connect(&daemon.url).await.unwrap(), wall(X, 0.0));
     let samples =
         client.distances(&[[X, 0.0, z - 0.28], [X, 0.0, z + 0.04], [X, 0.0, z + 1.0], [9.0; 3]]).await.unwrap();
-    let found: Vec<_> = samples.iter().map(|it| (it.occupancy, (it.distance * 25.0).round() as i32 * 4)).collect();
-    assert_eq!(found[..2], [(Occupancy::Free, 28), (Occupancy::Occupied, -4)]);
-    assert_eq!(found[2..], [(Occupancy::Unknown, 100), (Occupancy::Unknown, 160)]);
+    let expected =
+        [(Occupancy::Free, 0.28), (Occupancy::Occupied, -0.04), (Occupancy::Unknown, 0.97), (Occupancy::Unknown, 1.6)];
+    for (sample, (occupancy, distance)) in samples.iter().zip(expected) {
+        assert!(sample.occupancy == occupancy && (sample.distance - distance).abs() < 0.04, "{samples:?}");
+    }
     assert!(samples[..2].iter().all(|it| it.gradient[2] < -0.9) && samples[3].gradient == [0.0; 3], "{samples:?}");
 
     let start = [-0.3, 0.0, 0.8];

@@ -121,7 +121,8 @@ impl FieldTile {
         let distance = (height * height + beyond * beyond).sqrt();
         let outward = (Point::from(at) - disc.at - disc.normal * height) * (beyond / aside.max(1e-6));
         let away = if distance > 1e-4 { (disc.normal * height + outward) / distance } else { disc.normal };
-        let faces = height.abs() >= beyond;
+        // Neighbouring discs leave gaps between them.
+        let faces = height.abs() >= beyond || aside < 0.9;
         let behind = faces && height <= 0.0 && !disc.thin && distance <= if crossed { 1.0 } else { THICKNESS };
         if behind {
             let gradient = if distance > 1e-4 { -away } else { away }.into();
