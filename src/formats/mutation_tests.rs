@@ -2,6 +2,7 @@
 //!
 //! Each test runs again in a process of its own, with limits on memory and processor time that end it if passed.
 
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Command;
 
@@ -77,6 +78,12 @@ fn mutated(sound: &[u8], random: &mut SmallRng) -> Vec<u8> {
     bytes
 }
 
+/// Emptying the file first would make ext4 write it to the disk in each round.
+fn refill(file: &tempfile::NamedTempFile, bytes: &[u8]) {
+    file.as_file().write_all_at(bytes, 0).unwrap();
+    file.as_file().set_len(bytes.len().max(1) as u64).unwrap();
+}
+
 /// How many frames decode.
 fn decode(readings: impl Iterator<Item = Reading>) -> usize {
     let decodes = |reading: &Reading| match reading {
@@ -99,7 +106,7 @@ fn bags() {
     let (sound, file) =
         (names.map(|name| std::fs::read(sample(name)).unwrap()), tempfile::NamedTempFile::new().unwrap());
     limited(1500, |random| {
-        std::fs::write(&file, mutated(sound.choose(random).unwrap(), random)).unwrap();
+        refill(&file, &mutated(sound.choose(random).unwrap(), random));
         frames(file.path());
     });
 }
@@ -147,7 +154,7 @@ fn calibrations() {
     ];
     let file = tempfile::NamedTempFile::new().unwrap();
     let read = |text: &[u8]| {
-        std::fs::write(&file, text).unwrap();
+        refill(&file, text);
         let files = Calibrations::read(&[file.path().into()])?;
         for modality in [Modality::Rgbd, Modality::Stereo, Modality::Lidar] {
             files.sensor(modality, Hints { size: Some((64, 48)), rectified: true });
@@ -162,7 +169,7 @@ fn calibrations() {
 fn clouds() {
     let (sound, file) = (super::cloud::tests::files(), tempfile::NamedTempFile::new().unwrap());
     limited(4000, |random| {
-        std::fs::write(&file, mutated(sound.choose(random).unwrap(), random)).unwrap();
+        refill(&file, &mutated(sound.choose(random).unwrap(), random));
         let cloud = read_cloud(file.path(), CloudFormat::Described, "lidar", Stamp::from_nanos(0));
         decode([cloud.map(Into::into)].into_iter());
     });
