@@ -2,6 +2,7 @@
 //!
 //! Describe a sensor with a [`Calibration`], then give its [`DepthFrame`]s, [`StereoFrame`]s or [`Cloud`]s and its
 //! [`StampedPose`]s either to a [`Mapper`] in your own process, or through a [`Client`] to a running `voxeld serve`.
+//! With the setting `poses.source`, poses are estimated, also from [`ImuSample`]s and [`OdometryFrame`]s.
 //! A client also follows the daemon's mesh into a [`MeshReplica`]. Both answer distance queries. The `examples`
 //! folder shows all three.
 //!
@@ -22,6 +23,7 @@ mod frame;
 mod geometry;
 mod mapper;
 mod mesh;
+mod odometry;
 mod paging;
 #[cfg(feature = "ros2")]
 mod ros2;
@@ -29,6 +31,7 @@ mod sim;
 mod stereo;
 mod store;
 mod text;
+mod tracking;
 mod viewer;
 mod volume;
 

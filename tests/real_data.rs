@@ -6,6 +6,8 @@
 #[allow(dead_code)]
 #[path = "e2e/support/dataset.rs"]
 mod dataset;
+#[path = "real_data/odometry.rs"]
+mod odometry;
 #[allow(dead_code, unused_imports)]
 #[path = "e2e/support/mod.rs"]
 mod support;

@@ -33,7 +33,7 @@ impl Integration {
         swapping: flume::Sender<Flow<()>>,
     ) -> Result<Self> {
         let writer = MapWriter::new(&shared.config, Arc::clone(&shared.atlas));
-        let (budget, threads) = (FrameBudget::new(shared.config.live.integration_budget), threads::for_frames()?);
+        let (budget, threads) = (FrameBudget::new(shared.config.live.integration_budget), threads::for_frames("fuse")?);
         let cloud_budget = CloudBudget::new(shared.config.live.cloud_budget);
         Ok(Self {
             shared: Arc::clone(shared),
@@ -116,6 +116,7 @@ impl Stage for Integration {
     fn pass(&mut self, barrier: Barrier, post: &Post) {
         match barrier.reach {
             Reach::Fused => return,
+            Reach::Lost => return self.writer.break_off(),
             Reach::Reset => {
                 self.writer.reset();
                 self.shared.fused.send_replace(());

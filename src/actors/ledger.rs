@@ -8,6 +8,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use serde::Serialize;
 
+use super::tracking::Clue;
 use super::{Pace, Warnings};
 use crate::frame::DroppedPoints;
 
@@ -17,6 +18,8 @@ pub(crate) enum DropReason {
     Invalid,
     NoCalibration,
     NoPose,
+    /// Its pose could not be estimated.
+    Lost,
     /// No reading lies within range.
     NoDepth,
     /// Its stamp is not after that of the frame before.
@@ -34,10 +37,11 @@ pub(crate) enum DropReason {
 }
 
 impl DropReason {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Invalid,
         Self::NoCalibration,
         Self::NoPose,
+        Self::Lost,
         Self::NoDepth,
         Self::Late,
         Self::Overload,
@@ -53,6 +57,7 @@ impl DropReason {
             Self::Invalid => "invalid",
             Self::NoCalibration => "no_calibration",
             Self::NoPose => "no_pose",
+            Self::Lost => "lost",
             Self::NoDepth => "no_depth",
             Self::Late => "late",
             Self::Overload => "overload",
@@ -149,7 +154,7 @@ impl Feed {
     /// Counts a frame as received.
     pub(super) fn admit(self: &Arc<Self>, request: u64) -> Ticket {
         self.count(|counts| counts.received += 1);
-        Ticket { origin: self.origin(request), open: true }
+        Ticket { origin: self.origin(request), clue: None, open: true }
     }
 
     fn count(&self, change: impl Fn(&mut FrameCounts)) {
@@ -159,6 +164,7 @@ impl Feed {
 }
 
 /// Where and when an item came from.
+#[derive(Clone)]
 pub(crate) struct Origin {
     pub feed: Arc<Feed>,
     request: u64,
@@ -180,6 +186,8 @@ impl Origin {
 /// Travels with a frame and counts it exactly once, even if the actor that holds it panics.
 pub(super) struct Ticket {
     pub origin: Origin,
+    /// From the odometry actor to the tracking actor, where poses are estimated.
+    pub clue: Option<Box<Clue>>,
     open: bool,
 }
 

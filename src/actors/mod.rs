@@ -1,4 +1,5 @@
-//! The pipeline: ingest, integration, meshing and swapping as supervised actors, joined by bounded queues.
+//! The pipeline: ingest, integration, meshing and swapping as supervised actors, joined by bounded queues. Where poses
+//! are estimated, odometry comes before ingest and tracking after it.
 //!
 //! Each actor has its own thread and is a thin loop round an algorithm. Its state, its queue and the map belong to
 //! the pipeline, so a restart loses only the message in hand. Nothing here knows of protobuf.
@@ -9,14 +10,17 @@ mod ingest;
 mod integration;
 mod ledger;
 mod meshing;
+mod odometry;
 mod stage;
 mod status;
 mod supervisor;
 mod swapping;
 mod threads;
 mod timings;
+mod tracking;
 mod vitals;
 mod warnings;
+mod whereabouts;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,7 +29,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use kameo::actor::ActorRef;
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
 use self::ingest::{Ingest, Input};
 use self::integration::Integration;
@@ -34,6 +38,7 @@ use self::ledger::Ledger;
 pub(crate) use self::ledger::{DropReason, Feed, Notice, Receipts};
 pub(crate) use self::meshing::Meshed;
 use self::meshing::Meshing;
+use self::odometry::Odometry;
 pub(crate) use self::stage::Reach;
 use self::stage::{Barrier, Flow};
 pub(crate) use self::status::Status;
@@ -41,13 +46,17 @@ use self::supervisor::Supervisor;
 use self::swapping::Swapping;
 pub(crate) use self::threads::in_background;
 pub(crate) use self::timings::{Timing, Timings, Work};
+use self::tracking::Tracking;
 pub(crate) use self::vitals::State;
 use self::vitals::Vitals;
 pub(crate) use self::warnings::Warnings;
+pub(crate) use self::whereabouts::TrackingStatus;
+use self::whereabouts::Whereabouts;
 use crate::atlas::{Atlas, Field};
+use crate::config::PoseSource;
 use crate::frame::Reading;
 use crate::store::Keeper;
-use crate::{Config, Measurement, Result};
+use crate::{Config, Measurement, OdometryFrame, Result};
 
 /// Poses, calibrations and notes are small, so many may wait.
 const SMALL_MESSAGES: usize = 1024;
@@ -69,6 +78,7 @@ pub(crate) struct Shared {
     pub keeper: Keeper,
     pub ledger: Arc<Ledger>,
     pub timings: Timings,
+    pub whereabouts: Whereabouts,
     /// Marked after each fused frame.
     pub fused: watch::Sender<()>,
     /// Marked after each change to the live mesh.
@@ -77,6 +87,12 @@ pub(crate) struct Shared {
     sensors: Mutex<BTreeMap<String, [f64; 2]>>,
     paused: AtomicBool,
     started: Instant,
+}
+
+impl Shared {
+    pub fn estimates_poses(&self) -> bool {
+        self.config.poses.source != PoseSource::Given
+    }
 }
 
 pub(crate) struct Pipeline {
@@ -101,25 +117,37 @@ impl Pipeline {
             keeper,
             ledger: Arc::default(),
             timings: Timings::new(),
+            whereabouts: Whereabouts::new(),
             fused: watch::Sender::new(()),
             meshed: watch::Sender::default(),
             sensors: Mutex::default(),
             paused: AtomicBool::new(false),
             started: Instant::now(),
         });
-        let (inlet, inputs) = flume::bounded(SMALL_MESSAGES + queue);
+        let (inlet, mut inputs) = flume::bounded(SMALL_MESSAGES + queue);
         let (to_integration, views) = flume::bounded(queue);
         let (to_meshing, notes) = flume::bounded(SMALL_MESSAGES);
         let (to_swapping, prompts) = flume::bounded(2);
 
         let supervisor = Supervisor::start(Arc::clone(&shared));
-        let vitals = vec![
-            stage::spawn(&supervisor, config, Ingest::new(&shared, to_integration), inputs).await?,
+        let (mut vitals, estimates) = (Vec::new(), shared.estimates_poses());
+        let (to_tracking, guesses) = flume::bounded(queue);
+        if estimates {
+            let (to_ingest, placed) = flume::bounded(queue);
+            let raw = std::mem::replace(&mut inputs, placed);
+            vitals.push(stage::spawn(&supervisor, config, Odometry::new(&shared, to_ingest), raw).await?);
+        }
+        let ingest = Ingest::new(&shared, if estimates { to_tracking } else { to_integration.clone() });
+        vitals.push(stage::spawn(&supervisor, config, ingest, inputs).await?);
+        if estimates {
+            vitals.push(stage::spawn(&supervisor, config, Tracking::new(&shared, to_integration)?, guesses).await?);
+        }
+        vitals.extend([
             stage::spawn(&supervisor, config, Integration::new(&shared, pace, to_meshing, to_swapping.clone())?, views)
                 .await?,
             stage::spawn(&supervisor, config, Meshing::new(&shared, pace, to_swapping)?, notes).await?,
             stage::spawn(&supervisor, config, Swapping::new(&shared), prompts).await?,
-        ];
+        ]);
         Ok(Self { shared, inlet, room: Arc::new(Semaphore::new(queue)), vitals, supervisor })
     }
 
@@ -133,28 +161,54 @@ impl Pipeline {
             Err(error) => return feed.admit(request).drop_for(DropReason::Invalid, error),
             Ok(Measurement::Calibration(calibration)) => Input::Calibration(calibration, feed.origin(request)),
             Ok(Measurement::Pose(pose)) => Input::Pose(pose, feed.origin(request)),
-            // What serves odometry alone is of no use where poses are given.
-            Ok(other) if other.frame().is_none() => return,
-            Ok(_) if self.shared.paused.load(Relaxed) => {
-                return feed
-                    .admit(request)
-                    .drop_for(DropReason::Paused, "mapping is paused; `voxeld resume` ends that");
+            Ok(aid) if aid.frame().is_none() => return self.submit_aid(feed, request, aid).await,
+            Ok(frame) if self.shared.paused.load(Relaxed) => {
+                feed.admit(request).drop_for(DropReason::Paused, "mapping is paused; `voxeld resume` ends that");
+                // Odometry goes on, so that the pose is known when mapping does.
+                return match frame {
+                    Measurement::Stereo(pair) => {
+                        self.submit_aid(feed, request, OdometryFrame::stereo(pair).into()).await
+                    }
+                    Measurement::Cloud(cloud) => {
+                        self.submit_aid(feed, request, OdometryFrame::cloud(cloud).into()).await
+                    }
+                    _ => {}
+                };
             }
             Ok(frame) => {
-                let (ticket, room) = (feed.admit(request), Arc::clone(&self.room));
-                let place = match feed.pace {
-                    Pace::Live => room.try_acquire_owned().ok(),
-                    Pace::Lossless => room.acquire_owned().await.ok(),
-                };
-                match place {
+                let ticket = feed.admit(request);
+                match self.place_for(feed).await {
                     Some(place) => Input::Frame(frame.into(), ticket, place),
                     None if !self.takes_frames() => return drop(ticket),
-                    None => return ticket.shed("ingest"),
+                    None => return ticket.shed(self.vitals[0].name),
                 }
             }
         };
         // If the pipeline has stopped, dropping the input accounts for it.
         let _ = self.inlet.send_async(Flow::Item(input)).await;
+    }
+
+    /// Takes what serves odometry alone, which is of no use where poses are given.
+    async fn submit_aid(&self, feed: &Arc<Feed>, request: u64, aid: Measurement) {
+        if !self.shared.estimates_poses() {
+            return;
+        }
+        let is_frame = matches!(aid, Measurement::Odometry(_));
+        let place = if is_frame { self.place_for(feed).await } else { None };
+        if place.is_some() || !is_frame {
+            let _ = self.inlet.send_async(Flow::Item(Input::Aid(aid.into(), feed.origin(request), place))).await;
+        } else if self.takes_frames() {
+            let text = "odometry does not keep up, so a frame for it is left out; send fewer or smaller ones";
+            feed.origin(request).warn("odometry_overload", text);
+        }
+    }
+
+    /// Room for one frame in the inlet.
+    async fn place_for(&self, feed: &Feed) -> Option<OwnedSemaphorePermit> {
+        match feed.pace {
+            Pace::Live => Arc::clone(&self.room).try_acquire_owned().ok(),
+            Pace::Lossless => Arc::clone(&self.room).acquire_owned().await.ok(),
+        }
     }
 
     /// Waits until every submitted frame has come so far, is dropped, or waits for its pose.

@@ -25,6 +25,8 @@ pub(super) enum Flow<T> {
 pub(crate) enum Reach {
     /// Into the map.
     Fused,
+    /// Likewise, and the next frame begins a submap that nothing ties to the last.
+    Lost,
     /// Into the live mesh, and through a step of swapping.
     Swapped,
     /// The submaps that have ended are meshed and saved.

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::vitals::{ActorStatus, State};
-use super::{FrameCounts, Pipeline};
+use super::{FrameCounts, Pipeline, TrackingStatus};
 use crate::atlas::MapSize;
 use crate::store::StoreStatus;
 
@@ -16,6 +16,8 @@ pub(crate) struct Status {
     /// With the angles that each spans, across and down.
     pub sensors: Vec<(String, [f64; 2])>,
     pub frames: FrameCounts,
+    /// Where poses are estimated.
+    pub tracking: Option<TrackingStatus>,
     pub actors: Vec<ActorStatus>,
     pub map: MapSize,
     pub store: StoreStatus,
@@ -45,6 +47,7 @@ impl Pipeline {
             paused: self.shared.paused.load(Relaxed),
             sensors: self.shared.sensors.lock().clone().into_iter().collect(),
             frames: self.shared.ledger.counts(),
+            tracking: self.shared.estimates_poses().then(|| *self.shared.whereabouts.status.lock()),
             actors: self.vitals.iter().map(|vitals| vitals.status()).collect(),
             map: self.shared.atlas.size(),
             warnings: store

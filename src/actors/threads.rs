@@ -7,8 +7,8 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::{Error, Result};
 
-pub(super) fn for_frames() -> Result<ThreadPool> {
-    build("fuse", ThreadPoolBuilder::new())
+pub(super) fn for_frames(name: &'static str) -> Result<ThreadPool> {
+    build(name, ThreadPoolBuilder::new())
 }
 
 /// Of lower priority, so that frames come first. Only Linux has a priority for each thread.

@@ -15,6 +15,8 @@ const BUCKETS: [f64; 14] = [0.001, 0.002, 0.004, 0.008, 0.016, 0.033, 0.05, 0.1,
 pub(crate) enum Work {
     Decode,
     Stereo,
+    Odometry,
+    Tracking,
     Integrate,
     FreeSpace,
     Esdf,
@@ -24,9 +26,11 @@ pub(crate) enum Work {
 }
 
 impl Work {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 10] = [
         Self::Decode,
         Self::Stereo,
+        Self::Odometry,
+        Self::Tracking,
         Self::Integrate,
         Self::FreeSpace,
         Self::Esdf,
@@ -38,6 +42,8 @@ impl Work {
     pub fn name(self) -> &'static str {
         match self {
             Self::Decode => "decode",
+            Self::Odometry => "odometry",
+            Self::Tracking => "tracking",
             Self::Integrate => "integrate",
             Self::Stereo => "stereo",
             Self::FreeSpace => "free_space",
@@ -99,12 +105,16 @@ impl Timings {
         let start = Instant::now();
         let result = task();
         let time = start.elapsed();
+        self.record(work, time);
+        (result, time)
+    }
+
+    pub(super) fn record(&self, work: Work, time: Duration) {
         let record = &mut self.records.lock()[work as usize];
         // It grows to fit, and fails only beyond what a clock can measure.
         let _ = record.micros.record(time.as_micros() as u64);
         record.total += time;
         record.exported.record(time);
-        (result, time)
     }
 
     pub(super) fn offered(&self, arrived: Instant) {

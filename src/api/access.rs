@@ -16,6 +16,7 @@ const LONGEST_TOKEN: usize = 512;
 const READING_CALLS: &[&str] = &[
     "WatchMesh",
     "WatchPoses",
+    "WatchOdometry",
     "GetStatus",
     "ExportMesh",
     "GetDistances",

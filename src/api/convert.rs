@@ -5,6 +5,7 @@ use crate::actors::Status;
 use crate::atlas::{Place, SubmapId};
 use crate::formats::SurfaceFormat;
 use crate::geometry::Region;
+use crate::odometry::Grade;
 use crate::{Error, FrameCounts, Pose, Result};
 
 /// Converts a field that may be absent.
@@ -126,6 +127,11 @@ pub(super) fn status(status: Status, subscribers: usize) -> wire::Status {
             state: status.store.state().into(),
             bytes: status.map.stored,
             unsaved_s: status.store.unsaved.as_secs_f64(),
+        }),
+        tracking: status.tracking.map(|tracking| wire::TrackingStatus {
+            state: tracking.grade.map_or("", Grade::name).into(),
+            frames: tracking.by_name().map(|(name, frames)| (name.into(), frames)).collect(),
+            sensors: tracking.sensors.names().map(Into::into).collect(),
         }),
         warnings: status.warnings,
         paused: status.paused,

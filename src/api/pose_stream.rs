@@ -1,14 +1,17 @@
-//! One `WatchPoses` subscriber: a position in the atlas's waypoints.
+//! Subscribers to poses. One of `WatchPoses` is a position in the atlas's waypoints; one of `WatchOdometry` gets each
+//! pose of the body as it is estimated.
 
 use std::sync::Arc;
 
 use futures_util::{Stream, stream};
+use tokio::sync::broadcast::error::RecvError;
 use tonic::Status;
 
 use super::hub::{Hub, Phase, off_runtime, stopping};
 use super::wire;
 use crate::Result;
 use crate::atlas::Atlas;
+use crate::odometry::Fix;
 
 const BATCH: usize = 1024;
 
@@ -81,4 +84,33 @@ pub(super) fn batches(hub: Arc<Hub>, history: bool) -> impl Stream<Item = Result
             }
         },
     )
+}
+
+impl From<Fix> for wire::BodyPose {
+    fn from(Fix { stamp, odom_from_body, grade, filtered }: Fix) -> Self {
+        Self {
+            stamp_ns: stamp.nanos(),
+            map_from_body: Some(odom_from_body.into()),
+            state: grade.name().into(),
+            velocity: filtered.map(|(velocity, _)| <[f64; 3]>::from(velocity).into()),
+            covariance: filtered.map_or(Vec::new(), |(_, covariance)| covariance.transpose().as_slice().into()),
+        }
+    }
+}
+
+pub(super) fn odometry(hub: Arc<Hub>) -> impl Stream<Item = Result<wire::BodyPose, Status>> {
+    stream::try_unfold((hub.pipeline.shared.whereabouts.subscribe(), hub), |(mut fixes, hub)| async move {
+        loop {
+            let next = tokio::select! {
+                biased;
+                next = fixes.recv() => next,
+                () = hub.reached(Phase::Drained) => Err(RecvError::Closed),
+            };
+            match next {
+                Ok(fix) => return Ok(Some((fix.into(), (fixes, hub)))),
+                Err(RecvError::Lagged(_)) => {}
+                Err(RecvError::Closed) => return Err(stopping()),
+            }
+        }
+    })
 }

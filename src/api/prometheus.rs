@@ -13,6 +13,7 @@ pub(super) fn render(hub: &Hub) -> String {
     let (status, recorder) = (hub.pipeline.status(), &hub.pipeline.shared.timings.recorder);
     with_local_recorder(recorder, || {
         frames(&status);
+        tracking(&status);
         points(hub);
         actors(&status);
         map(&status);
@@ -45,6 +46,15 @@ fn frames(Status { frames, .. }: &Status) {
             Some(Label::new("reason", reason)),
             dropped,
         );
+    }
+}
+
+fn tracking(Status { tracking, .. }: &Status) {
+    let Some(tracking) = tracking else { return };
+    for (state, frames) in tracking.by_name() {
+        let (label, now) = (|| Some(Label::new("state", state)), tracking.grade.is_some_and(|it| it.name() == state));
+        measure("voxeld_tracking_state", "1 for the state of tracking at the last frame.", label(), f64::from(now));
+        count("voxeld_tracking_frames_total", "Frames by the state of tracking.", label(), frames);
     }
 }
 

@@ -43,6 +43,7 @@ impl Mapping for Service {
     type FeedStream = Streamed<wire::FeedResponse>;
     type WatchMeshStream = Streamed<wire::MeshDelta>;
     type ExportMeshStream = Streamed<wire::FileChunk>;
+    type WatchOdometryStream = Streamed<wire::BodyPose>;
     type WatchPosesStream = Streamed<wire::PoseBatch>;
 
     async fn feed(&self, request: Request<Streaming<wire::FeedRequest>>) -> Result<Response<Self::FeedStream>, Status> {
@@ -66,6 +67,16 @@ impl Mapping for Service {
             self.0.pose_subscribers.take()?,
             pose_stream::batches(Arc::clone(&self.0), request.get_ref().history).boxed(),
         ))
+    }
+
+    async fn watch_odometry(
+        &self,
+        _: Request<wire::WatchOdometryRequest>,
+    ) -> Result<Response<Self::WatchOdometryStream>, Status> {
+        if !self.0.pipeline.shared.estimates_poses() {
+            return Err(Status::failed_precondition("this daemon estimates no poses; start it with --poses estimate"));
+        }
+        Ok(seated(self.0.pose_subscribers.take()?, pose_stream::odometry(Arc::clone(&self.0)).boxed()))
     }
 
     async fn get_status(&self, _: Request<wire::GetStatusRequest>) -> Result<Response<wire::Status>, Status> {

@@ -31,6 +31,9 @@ impl Summary {
             "map": {"submaps": map.submaps, "bricks": map.bricks, "patches": map.patches, "triangles": map.triangles,
                     "patch_bytes": map.patch_bytes, "checksum": map.checksum},
             "store": status.store.as_ref().map(|it| json!({"state": it.state, "bytes": it.bytes, "unsaved_s": it.unsaved_s})),
+            "tracking": status.tracking.as_ref().map(|it| {
+                json!({"state": it.state, "frames": it.frames, "sensors": it.sensors})
+            }),
             "subscribers": status.subscribers, "warnings": status.warnings,
         })
     }
@@ -46,6 +49,11 @@ impl fmt::Display for Summary {
         write!(f, "{} submaps, {} triangles, {} subscribers", map.submaps, map.triangles, status.subscribers)?;
         if let Some(wire::StoreStatus { state, bytes, unsaved_s }) = &status.store {
             write!(f, "\nstore: {state}, {:.1} MB, {unsaved_s:.1} s unsaved", *bytes as f64 / 1e6)?;
+        }
+        if let Some(wire::TrackingStatus { state, sensors, .. }) =
+            status.tracking.as_ref().filter(|it| !it.state.is_empty())
+        {
+            write!(f, "\ntracking: {state}, from {}", sensors.join(", "))?;
         }
         for wire::ActorStatus { name, state, queued, restarts, busy_s, .. } in &status.actors {
             let load = 100.0 * busy_s / status.uptime_s;

@@ -67,6 +67,12 @@ impl MapWriter {
         self.sensors.values_mut().for_each(|sensor| sensor.start = None);
     }
 
+    /// Ends it because nothing ties the next frame's pose to those before.
+    pub fn break_off(&mut self) {
+        self.finish();
+        self.jumped = true;
+    }
+
     /// Follows a frame's motion. If that ends the active submap, says why.
     pub fn follow(&mut self, frame: &PosedFrame) -> Option<Break> {
         let ended = self.ends_submap(frame);

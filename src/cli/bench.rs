@@ -35,8 +35,7 @@ struct Verdict {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let recording = args.source.open(&args.input)?;
-    let mut config = args.settings.load_for(&recording)?;
+    let (recording, mut config) = args.settings.open(&args.source, &args.input)?;
     config.store.folder = None;
     let (frames, pace) = (recording.frames(), recording.seconds_per_stamp_second());
     let mapper = Mapper::new(&config)?;

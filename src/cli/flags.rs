@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 
+use crate::config::{PoseSettings, PoseSource, SensorSet};
 use crate::formats::{Choices, Input, OpenOptions};
 use crate::frame::{Modality, SensorKind};
 use crate::geometry::Region;
@@ -61,8 +62,18 @@ impl Settings {
         self.load_over(&[])
     }
 
+    /// Opens a recording that is to be fused, and loads the settings for it.
+    pub fn open(&self, source: &Source, input: &Path) -> Result<(Input, Config)> {
+        // What is read depends on how poses are found. The other settings may suit only a recording that sees far.
+        let mut poses = self.load().or_else(|_| self.load_over(&[("volume.voxel", "10cm")]))?.poses;
+        let recording = source.open(input, &mut poses)?;
+        let mut config = self.load_for(&recording)?;
+        config.poses = poses;
+        Ok((recording, config))
+    }
+
     /// With defaults that suit a recording's sensor: a laser or a wide stereo rig sees far, and coarsely.
-    pub fn load_for(&self, recording: &Input) -> Result<Config> {
+    fn load_for(&self, recording: &Input) -> Result<Config> {
         match recording.calibration().kind {
             SensorKind::Lidar => self.load_over(&[("volume.voxel", "10cm")]),
             SensorKind::Stereo(rig) if rig.baseline() > 0.25 => {
@@ -96,9 +107,14 @@ impl Settings {
 #[derive(Args)]
 #[command(next_help_heading = "Recording")]
 pub(super) struct Source {
-    /// The recording's own poses, or a TUM or KITTI pose file for the sensor that is fused
-    #[arg(long, value_name = "recorded|FILE")]
+    /// The recording's own poses, none but what voxeld estimates, or a TUM or KITTI pose file for the sensor that is
+    /// fused [default: recorded, where there are any]
+    #[arg(long, value_name = "recorded|estimate|FILE")]
     poses: Option<PathBuf>,
+    /// What poses are estimated from, of imu, camera, stereo, depth and lidar; poses that --poses gives are then
+    /// refined [default: the best set that there is]
+    #[arg(long, value_name = "LIST")]
+    odometry_sensors: Option<SensorSet>,
     #[command(flatten)]
     rig: Rig,
 }
@@ -124,31 +140,51 @@ pub(super) struct Rig {
 }
 
 impl Rig {
-    pub fn options(&self) -> OpenOptions {
+    pub fn options(&self, poses: &PoseSettings) -> OpenOptions {
         let (fixed_frame, sensor_frame) = (self.fixed_frame.clone(), self.sensor_frame.clone());
         let ros = Choices { topics: self.topic.clone(), fixed_frame, sensor_frame };
-        OpenOptions { calibration: self.calibration.clone(), sensor: self.sensor, ros, ..OpenOptions::default() }
+        OpenOptions {
+            calibration: self.calibration.clone(),
+            sensor: self.sensor,
+            ros,
+            without_poses: poses.source == PoseSource::Estimate,
+            odometry: (poses.source != PoseSource::Given).then_some(poses.sensors),
+            ..OpenOptions::default()
+        }
     }
 }
 
 impl Source {
-    pub fn options(&self) -> Result<OpenOptions> {
-        if self.poses.as_deref() == Some(Path::new("estimate")) {
-            return Err(Error::input(
-                "--poses estimate",
-                "this version cannot estimate poses",
-                "give `recorded` or a pose file",
-            ));
-        }
-        let poses = self.poses.clone().filter(|poses| poses != Path::new("recorded"));
-        Ok(OpenOptions { poses, ..self.rig.options() })
+    /// Takes what the flags say of poses into the settings.
+    pub fn options(&self, settings: &mut PoseSettings) -> Result<OpenOptions> {
+        settings.sensors = self.odometry_sensors.unwrap_or(settings.sensors);
+        let named = |word: &str| self.poses.as_deref() == Some(Path::new(word));
+        settings.source = match (&self.poses, settings.source) {
+            _ if named("estimate") => PoseSource::Estimate,
+            (None, PoseSource::Given) if self.odometry_sensors.is_some() => PoseSource::Estimate,
+            (Some(_), PoseSource::Given | PoseSource::Estimate) if self.odometry_sensors.is_some() => {
+                PoseSource::Refine
+            }
+            (Some(_), PoseSource::Estimate) => PoseSource::Given,
+            (_, source) => source,
+        };
+        let poses = self.poses.clone().filter(|_| !named("recorded") && !named("estimate"));
+        Ok(OpenOptions { poses, ..self.rig.options(settings) })
     }
 
-    /// Opens a recording that is to be fused, and logs what is wrong with it.
-    pub fn open(&self, input: &Path) -> Result<Input> {
-        let recording = Input::open(input, &self.options()?)?;
+    /// Opens a recording that is to be fused, and logs what is wrong with it. If it has no poses and none were asked
+    /// for, the settings are changed to estimate them.
+    pub fn open(&self, input: &Path, settings: &mut PoseSettings) -> Result<Input> {
+        let mut recording = Input::open(input, &self.options(settings)?)?;
+        if !recording.has_poses() && self.poses.is_none() && settings.source == PoseSource::Given {
+            let why = recording.warnings().first().map_or("", String::as_str);
+            tracing::warn!("{why}; so they are estimated, as with --poses estimate");
+            settings.source = PoseSource::Estimate;
+            recording = Input::open(input, &self.options(settings)?)?;
+        }
         recording.found().iter().for_each(|(role, choice)| tracing::info!("{role}: {choice}"));
-        if let (false, Some((why, others))) = (recording.has_poses(), recording.warnings().split_first()) {
+        let posed = recording.has_poses() || settings.source == PoseSource::Estimate;
+        if let (false, Some((why, others))) = (posed, recording.warnings().split_first()) {
             others.iter().for_each(|warning| tracing::warn!("{warning}"));
             return Err(Error::new(crate::ErrorKind::Input, why));
         }

@@ -29,7 +29,8 @@ pub(super) fn run(args: Args) -> Result<()> {
     if let Some(file) = args.write_config.as_ref().filter(|file| file.exists()) {
         return Err(Error::input(file.display(), "is there already", "give --write-config a new name"));
     }
-    let (options, config, progress) = (args.source.options()?, args.settings.load()?, Progress::new("reading"));
+    let mut config = args.settings.load()?;
+    let (options, progress) = (args.source.options(&mut config.poses)?, Progress::new("reading"));
     let inspection = inspect(&args.path, &options, &config, move |done, total| progress.show(done, total))?;
     super::say(if args.json { to_json(&inspection) } else { inspection.to_string() });
     if inspection.is_damaged_map() {

@@ -27,8 +27,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let recording = args.source.open(&args.input)?;
-    let config = args.settings.load_for(&recording)?;
+    let (recording, config) = args.settings.open(&args.source, &args.input)?;
     map(config, recording.frames(), recording.readings(), &args.out, args.overwrite)
 }
 

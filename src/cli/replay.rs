@@ -30,7 +30,7 @@ fn rate(text: &str) -> Result<f64, &'static str> {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let recording = args.source.open(&args.input)?;
+    let recording = args.source.open(&args.input, &mut Default::default())?;
     let (frames, speed) = (recording.frames(), args.rate / recording.seconds_per_stamp_second());
     let counts = super::block_on(async {
         let client = args.credentials.connect(&args.to).await?;

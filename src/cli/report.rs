@@ -16,6 +16,9 @@ use crate::{Error, FrameCounts, Result};
 pub(super) struct Report {
     pub frames: FrameCounts,
     pub stages: BTreeMap<&'static str, Timing>,
+    /// The frames in each state, where poses are estimated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tracking: Option<BTreeMap<&'static str, u64>>,
     map: MapSize,
     loop_closures: u64,
     wall_s: f64,
@@ -48,6 +51,7 @@ impl Report {
         Self {
             stages: pipeline.shared.timings.report(status.frames.integrated),
             frames: status.frames,
+            tracking: status.tracking.map(|tracking| tracking.by_name().collect()),
             map: MapSize { submaps: map.submaps, bricks: map.bricks, triangles, patch_bytes, stored_bytes: map.stored },
             loop_closures: 0,
             wall_s: status.uptime.as_secs_f64(),

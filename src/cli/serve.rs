@@ -10,6 +10,7 @@ use super::signals::stop_requested;
 use super::systemd;
 use crate::actors::{Pace, Pipeline};
 use crate::api::{Port, Server};
+use crate::config::{PoseSource, SensorSet};
 use crate::formats::OpenOptions;
 use crate::volume::instruction_set;
 use crate::{Config, Result};
@@ -17,6 +18,12 @@ use crate::{Config, Result};
 #[derive(clap::Args)]
 #[command(mut_group("Rig", |group| group.requires("ros2")))]
 pub(super) struct Args {
+    /// Take the poses that are sent, estimate them, or refine those that are sent
+    #[arg(long, value_name = "given|estimate|refine")]
+    poses: Option<String>,
+    /// What poses are estimated from, of imu, camera, stereo, depth and lidar [default: the best set that there is]
+    #[arg(long, value_name = "LIST")]
+    odometry_sensors: Option<SensorSet>,
     /// Also take sensors and poses from ROS 2, and publish the map there; ROS_DOMAIN_ID names the domain
     #[arg(long)]
     ros2: bool,
@@ -44,7 +51,15 @@ pub(super) struct Service {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
-    let (config, options) = (args.settings.load()?, args.rig.options());
+    let mut config = args.settings.load()?;
+    if let Some(sensors) = args.odometry_sensors {
+        config.poses.sensors = sensors;
+        if config.poses.source == PoseSource::Given {
+            config.poses.source = PoseSource::Estimate;
+        }
+    }
+    args.poses.map(|source| config.set("poses.source", &source)).transpose()?;
+    let options = args.rig.options(&config.poses);
     match args.ros2 {
         true => with_ros2(&args.service, config, options),
         false => args.service.run(config, |_| {}),

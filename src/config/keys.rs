@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::resolve::Band;
 use super::units::{Fault, LENGTH, TURN_RATE, VOXELS, bytes, count, duration, factor, switch};
-use super::{Config, WhenFull};
+use super::{Config, PoseSource, SensorSet, WhenFull};
 use crate::Error;
 use crate::stereo::{MAX_DISPARITY, Quality};
 
@@ -49,6 +49,8 @@ pub(super) const KEYS: &[Key] = keys! {
     "submap.frames" => submap.frames = count(1, 1_000_000);
     "submap.jump" => submap.jump = LENGTH.read("1cm", "1km");
     "submap.max_turn_rate" => submap.max_turn_rate = TURN_RATE.read("1deg/s", "36000deg/s");
+    "poses.source" => poses.source = pose_source();
+    "poses.sensors" => poses.sensors = sensors();
     "poses.wait" => poses.wait = duration("0s", "1min");
     "poses.max_gap" => poses.max_gap = duration("1ms", "1min");
     "memory.limit" => memory.limit = bytes("64MiB", "4096GiB");
@@ -59,6 +61,7 @@ pub(super) const KEYS: &[Key] = keys! {
     "store.when_full" => store.when_full = when_full();
     "store.final_mesh" => store.final_mesh = switch();
     "live.ingest_budget" => live.ingest_budget = duration("1us", "1min");
+    "live.tracking_budget" => live.tracking_budget = duration("1us", "1min");
     "live.integration_budget" => live.integration_budget = duration("1us", "1min");
     "live.cloud_budget" => live.cloud_budget = duration("1us", "1min");
     "live.regularize_budget" => live.regularize_budget = duration("1us", "1min");
@@ -107,6 +110,23 @@ fn quality(text: &str) -> Result<Quality, Fault> {
         "best" => Ok(Quality::Best),
         _ => Err(Fault { problem: format!("{text:?} is no quality"), mend: r#"give "fast" or "best""#.into() }),
     }
+}
+
+fn pose_source(text: &str) -> Result<PoseSource, Fault> {
+    match text.to_ascii_lowercase().as_str() {
+        "given" | "recorded" => Ok(PoseSource::Given),
+        "estimate" => Ok(PoseSource::Estimate),
+        "refine" => Ok(PoseSource::Refine),
+        _ => Err(Fault {
+            problem: format!("{text:?} is no source"),
+            mend: r#"give "given", "estimate" or "refine""#.into(),
+        }),
+    }
+}
+
+fn sensors(text: &str) -> Result<SensorSet, Fault> {
+    let mend = r#"give "auto", or some of imu, camera, stereo, depth and lidar, such as "imu,stereo""#;
+    text.parse().map_err(|problem| Fault { problem, mend: mend.into() })
 }
 
 fn folder(text: &str) -> Result<Option<PathBuf>, Fault> {

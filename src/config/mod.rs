@@ -127,10 +127,22 @@ pub(crate) struct SubmapSettings {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct PoseSettings {
+    pub source: PoseSource,
+    /// What poses are estimated from; an empty set stands for the best that there is.
+    pub sensors: SensorSet,
     /// How long a live frame waits for its pose.
     pub wait: Duration,
     /// The longest gap between two poses that is bridged by interpolation.
     pub max_gap: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum PoseSource {
+    #[default]
+    Given,
+    Estimate,
+    /// The poses that are given are the first guess.
+    Refine,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -166,6 +178,8 @@ pub(crate) enum WhenFull {
 pub(crate) struct LiveSettings {
     /// Time to decode one frame.
     pub ingest_budget: Duration,
+    /// Time to track one frame.
+    pub tracking_budget: Duration,
     /// Time to fuse one frame.
     pub integration_budget: Duration,
     /// Time to fuse one cloud or stereo depth, and carve the space before it.

@@ -28,6 +28,10 @@ impl SensorSet {
         self.0 & other.0 != 0
     }
 
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        Self::NAMES.into_iter().filter(move |(_, kind)| self.has(*kind)).map(|(name, _)| name)
+    }
+
     pub fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }
@@ -57,7 +61,7 @@ impl BitOr for SensorSet {
 
 impl fmt::Display for SensorSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names: Vec<_> = Self::NAMES.iter().filter(|(_, kind)| self.has(*kind)).map(|(name, _)| *name).collect();
+        let names: Vec<_> = self.names().collect();
         f.write_str(&if names.is_empty() { "auto".into() } else { names.join(",") })
     }
 }

@@ -31,7 +31,7 @@ impl BodyBox {
 
     /// Whether a point in the sensor's frame lies inside.
     #[inline]
-    pub(super) fn holds(&self, point: [f32; 3]) -> bool {
+    pub(crate) fn holds(&self, point: [f32; 3]) -> bool {
         let inside = self.half - (self.origin + self.box_from_sensor * Vector3::from(point)).abs();
         (inside.x >= 0.0) & (inside.y >= 0.0) & (inside.z >= 0.0)
     }

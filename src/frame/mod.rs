@@ -4,6 +4,7 @@
 
 mod body;
 mod calibration;
+mod clock;
 mod cloud;
 mod decode;
 mod depth;
@@ -17,6 +18,7 @@ mod unfused;
 pub(crate) use body::{BodyBox, BodyMask};
 pub use calibration::Calibration;
 pub(crate) use calibration::{DepthRig, Modality, SensorKind, StereoRig, check_sensor_name};
+pub(crate) use clock::{Clock, Order};
 pub use cloud::{Cloud, CloudLayout, FieldType, LaserScan};
 pub(crate) use cloud::{CloudContent, Field, OFFSET_TIME, Points, check_count};
 pub(crate) use decode::{ColorImage, DepthImage, DepthPixels};
@@ -129,7 +131,7 @@ impl Measurement {
     pub(crate) fn stamp(&self) -> Option<Stamp> {
         match self {
             Self::Imu(sample) => Some(sample.stamp),
-            Self::Odometry(frame) => Some(frame.stamp()),
+            Self::Odometry(frame) => Some(frame.0.source().1),
             _ => self.frame().map(|frame| frame.stamp),
         }
     }

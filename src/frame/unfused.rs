@@ -52,12 +52,15 @@ impl OdometryFrame {
     pub fn cloud(cloud: Cloud) -> Self {
         Self(Unfused::Cloud(cloud))
     }
+}
 
-    pub(crate) fn stamp(&self) -> Stamp {
-        match &self.0 {
-            Unfused::Image { stamp, .. } => *stamp,
-            Unfused::Stereo(pair) => pair.stamp,
-            Unfused::Cloud(cloud) => cloud.stamp,
+impl Unfused {
+    /// Its sensor's name, and its stamp.
+    pub fn source(&self) -> (&str, Stamp) {
+        match self {
+            Self::Image { sensor, stamp, .. } => (sensor, *stamp),
+            Self::Stereo(pair) => (&pair.sensor, pair.stamp),
+            Self::Cloud(cloud) => (&cloud.sensor, cloud.stamp),
         }
     }
 }

@@ -19,6 +19,7 @@ mod solid;
 mod stereo_camera;
 #[cfg(test)]
 mod tests;
+mod visual_inertial;
 
 pub(crate) use depth_camera::DepthCamera;
 pub(crate) use lidar::Lidar;
@@ -32,3 +33,5 @@ pub(crate) use scenes::relief::RELIEF;
 pub(crate) use simulation::Simulation;
 pub(crate) use solid::Solid;
 pub(crate) use stereo_camera::StereoCamera;
+#[cfg(test)]
+pub(crate) use visual_inertial::Imu;

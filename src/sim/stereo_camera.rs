@@ -53,7 +53,7 @@ impl StereoCamera {
         Hits::cast(scene, world_from_left, &Rays::of(&self.rig.left, [0.0; 2]), RANGE).depth
     }
 
-    fn image(&self, side: usize, scene: &Scene, world_from_camera: &Pose, noise: Option<Noise>) -> Image {
+    pub(super) fn image(&self, side: usize, scene: &Scene, world_from_camera: &Pose, noise: Option<Noise>) -> Image {
         let Camera { width, height, .. } = [self.rig.left, self.rig.right][side];
         let mut light = vec![Vector3::zeros(); (width * height) as usize];
         for rays in &self.rays[side] {

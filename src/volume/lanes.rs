@@ -25,7 +25,7 @@ pub(crate) fn instruction_set() -> &'static str {
 /// Looks eight values up. An index outside the table, negative ones too, gives its last value.
 #[inline(always)]
 #[allow(unsafe_code)]
-pub(super) fn gather<S: Simd>(table: &[i32], indices: i32x8<S>) -> i32x8<S> {
+pub(crate) fn gather<S: Simd>(table: &[i32], indices: i32x8<S>) -> i32x8<S> {
     assert!((1..=i32::MAX as usize).contains(&table.len()));
     let indices = indices.cast_unsigned().min(table.len() as u32 - 1);
     #[cfg(target_arch = "x86_64")]

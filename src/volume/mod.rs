@@ -27,7 +27,7 @@ pub(crate) use cloud_fusion::CloudFusion;
 pub(crate) use field::{FieldTile, MAX_REACH, Member};
 pub use field::{Occupancy, Sample};
 pub(crate) use key::{BrickKey, BrickSet, CHUNK_VOXELS, ChunkKey};
-pub(crate) use lanes::instruction_set;
+pub(crate) use lanes::{gather, instruction_set};
 pub(crate) use regularize::Regularized;
 pub(crate) use space::{Carver, Cells, PAGE, Reader, Space, Stencil, stencils};
 pub(crate) use window::{Source, Window};

@@ -189,3 +189,12 @@ test("the map returns after a loss of the WebGL context", async () => {
   await eventually(async () => assert.deepEqual(await seenAt([0.5, 0.5, 0]), ["red"]));
   viewer.errors = viewer.errors.filter((text) => !text.includes("CONTEXT_LOST_WEBGL"));
 });
+
+test("the state of tracking is shown, and a lost track comes first", async () => {
+  server.status.tracking = { state: "lost" };
+  await send(0, {});
+  await viewer.shows("#state", "Tracking lost");
+  server.status.tracking = { state: "good" };
+  await viewer.shows("#tracking", "good");
+  await viewer.shows("#state", "No frames");
+});

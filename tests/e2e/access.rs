@@ -31,6 +31,7 @@ const RIGHTS: &[(&str, Right)] = &[
     ("/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo", Reader),
     ("/voxeld.v1.Mapping/WatchMesh", Reader),
     ("/voxeld.v1.Mapping/WatchPoses", Reader),
+    ("/voxeld.v1.Mapping/WatchOdometry", Reader),
     ("/voxeld.v1.Mapping/GetStatus", Reader),
     ("/voxeld.v1.Mapping/ExportMesh", Reader),
     ("/voxeld.v1.Mapping/GetDistances", Reader),
@@ -106,7 +107,7 @@ async fn guarded() -> Daemon {
     let folder = Folder::new();
     folder.write("read", format!("secret-of-someone-else\n{READ}\n"));
     folder.write("write", format!("{WRITE}\r\n"));
-    folder.serve("--map map --read-token-file read --write-token-file write").listen().await
+    folder.serve("--map map --poses estimate --read-token-file read --write-token-file write").listen().await
 }
 
 async fn refused(daemon: &Daemon, reason: &str) -> f64 {
@@ -188,7 +189,7 @@ async fn an_unusable_token_stops_the_start_and_is_not_shown() {
 
 #[tokio::test]
 async fn a_foreign_origin_is_refused_everywhere_even_with_a_token() {
-    for daemon in [Daemon::start("--map map").await, guarded().await] {
+    for daemon in [Daemon::start("--map map --poses estimate").await, guarded().await] {
         let from = |origin: String| move |request: Http| request.token(WRITE).header("origin", &origin);
         let other_port = format!("http://127.0.0.1:{}", daemon.address.port() - 1);
         let mut sent = 0.0;
@@ -206,7 +207,7 @@ async fn a_foreign_host_is_refused_everywhere_unless_there_are_tokens() {
     let as_page = |host: &'static str| {
         move |request: Http| request.host(host).header("origin", &format!("http://{host}")).token(WRITE)
     };
-    let daemon = Daemon::start("--map map --allow-host robot.test").await;
+    let daemon = Daemon::start("--map map --poses estimate --allow-host robot.test").await;
     let mut sent = 0.0;
     for host in ["elsewhere.example:8000", "localhost.elsewhere.example", "127.0.0.1.elsewhere.example"] {
         sent += assert_everywhere(&daemon, Code::PermissionDenied, host, as_page(host)).await;

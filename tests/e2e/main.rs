@@ -15,6 +15,7 @@ mod limits;
 mod load;
 mod malformed;
 mod maps;
+mod odometry;
 mod outdoors;
 mod poses;
 mod queries;

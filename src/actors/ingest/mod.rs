@@ -2,7 +2,6 @@
 //!
 //! Each sensor's frames leave in the order of their stamps, and no sensor waits for another.
 
-mod clock;
 mod prepare;
 mod sensor;
 #[cfg(test)]
@@ -15,7 +14,6 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use self::clock::{Clock, Order};
 use self::prepare::{Content, Prepared, Remarks};
 use self::sensor::Sensor;
 use self::track::Track;
@@ -25,7 +23,7 @@ use super::stage::{Barrier, Flow, Post, Reach, Stage};
 use super::{DropReason, Shared, Work};
 use crate::atlas::{Observation, PosedFrame};
 use crate::formats::calibration_to_toml;
-use crate::frame::{FrameInfo, SweepMotion};
+use crate::frame::{Clock, FrameInfo, Order, SweepMotion};
 use crate::stereo::Resolution;
 use crate::{Calibration, Error, Measurement, Pose, Stamp, StampedPose};
 
@@ -40,6 +38,19 @@ pub(super) enum Input {
     Calibration(Box<Calibration>, Origin),
     Pose(StampedPose, Origin),
     Frame(Box<Measurement>, Ticket, OwnedSemaphorePermit),
+    /// For the odometry actor alone. A frame has its place in the inlet.
+    Aid(Box<Measurement>, Origin, Option<OwnedSemaphorePermit>),
+    /// From the odometry actor, with its pose in the ticket.
+    Placed(Box<Measurement>, Ticket, SweepMotion),
+}
+
+impl Input {
+    pub fn origin(&self) -> &Origin {
+        match self {
+            Self::Calibration(_, origin) | Self::Pose(_, origin) | Self::Aid(_, origin, _) => origin,
+            Self::Frame(_, ticket, _) | Self::Placed(_, ticket, _) => &ticket.origin,
+        }
+    }
 }
 
 /// Where a sensor was for one frame.
@@ -73,7 +84,7 @@ impl Waiting {
             self.ticket
                 .drop_for(DropReason::Late, Error::input("stamp", problem, "send each sensor's frames in order"));
         } else {
-            let mend = "send poses on the frames' clock, or raise poses.wait or poses.max_gap";
+            let mend = "send poses on the frames' clock, raise poses.wait or poses.max_gap, or give --poses estimate";
             let problem = match self.sweep.map(|(first, last)| [first, last].map(|time| stamp.after(time.into()))) {
                 Some([first, last]) => format!("those of {sensor} do not cover its sweep from {first} to {last} s"),
                 None => format!("none came at or round {stamp} s for {sensor}"),
@@ -116,7 +127,8 @@ impl Ingest {
         }
     }
 
-    fn add_frame(&mut self, frame: Measurement, ticket: Ticket, post: &Post) {
+    /// With a `motion`, odometry has placed it and seen to its order.
+    fn add_frame(&mut self, frame: Measurement, ticket: Ticket, motion: Option<SweepMotion>, post: &Post) {
         let FrameInfo { sensor, stamp, bytes } = frame.frame().expect("only frames get a ticket");
         let Some((Sensor { name, calibration, .. }, clock)) = self.sensors.get_mut(sensor) else {
             let problem = format_args!("{sensor:?} has no calibration");
@@ -138,7 +150,8 @@ impl Ingest {
         };
         let sweep = if let Content::Cloud(points) = &content { points.sweep() } else { None };
 
-        let (sensor, body_from_sensor, order) = (Arc::clone(name), calibration.body_from_sensor, clock.order(stamp));
+        let (sensor, body_from_sensor) = (Arc::clone(name), calibration.body_from_sensor);
+        let order = if motion.is_some() { Order::Ahead } else { clock.order(stamp) };
         let own = |other: &Waiting| other.sensor == sensor;
         match order {
             Order::Ahead | Order::FirstBehind => self.give_up(|other| own(other) && other.behind),
@@ -151,7 +164,13 @@ impl Ingest {
         let behind = !matches!(order, Order::Ahead | Order::Jumped);
         let waiting =
             Waiting { sensor, stamp, sweep, content, bytes, ticket, body_from_sensor, overdue: false, behind };
-        if order == Order::Same { waiting.give_up() } else { self.waiting.push_back(waiting) }
+        match motion.zip(waiting.ticket.clue.as_ref().map(|clue| clue.prior.odom_from_body * body_from_sensor)) {
+            Some((motion, odom_from_sensor)) => {
+                self.decode(waiting, &Placement { odom_from_sensor, body_from_sensor, motion }, post);
+            }
+            None if order == Order::Same => waiting.give_up(),
+            None => self.waiting.push_back(waiting),
+        }
     }
 
     fn give_up(&mut self, mut hopeless: impl FnMut(&Waiting) -> bool) {
@@ -216,13 +235,14 @@ impl Ingest {
 
     fn decode(
         &mut self,
-        Waiting { sensor: name, stamp, content, ticket, .. }: Waiting,
+        Waiting { sensor: name, stamp, content, mut ticket, .. }: Waiting,
         placement: &Placement,
         post: &Post,
     ) {
         let live = ticket.is_live();
         if live && self.integration.is_full() {
-            return ticket.shed("integration");
+            let next = if ticket.clue.is_some() { "tracking" } else { "integration" };
+            return ticket.shed(next);
         }
         let (sensor, _) = self.sensors.get_mut(&*name).expect("sensors are never forgotten");
         let (config, mut remarks) = (&self.shared.config, Remarks::default());
@@ -245,6 +265,11 @@ impl Ingest {
         post.vitals.worked(time, self.budget.spend(time, live));
         *self.shared.ledger.dropped_points.lock() += remarks.dropped;
         let place = format!("{name} at {stamp} s");
+        let observation = match (remarks.no_depth, ticket.clue.as_mut().filter(|clue| clue.dense)) {
+            (None, _) => observation,
+            (Some(error), None) => Err((DropReason::NoDepth, error)),
+            (Some(error), Some(clue)) => observation.inspect(|_| clue.no_depth = Some(error.within(&place))),
+        };
         match observation {
             Err((reason, error)) => ticket.drop_for(reason, error.within(place)),
             Ok(observation) => {
@@ -274,13 +299,13 @@ impl Stage for Ingest {
 
     fn take(&mut self, input: Input, post: &Post) {
         // Time stands at the input's arrival, so that a backlog here does not count against the poses in it.
-        let (Input::Calibration(_, origin) | Input::Pose(_, origin) | Input::Frame(_, Ticket { origin, .. }, _)) =
-            &input;
-        let now = origin.arrived;
+        let now = input.origin().arrived;
         match input {
             Input::Calibration(calibration, origin) => self.calibrate(*calibration, &origin),
             Input::Pose(pose, origin) => self.add_pose(pose, &origin),
-            Input::Frame(frame, ticket, _place) => self.add_frame(*frame, ticket, post),
+            Input::Frame(frame, ticket, _place) => self.add_frame(*frame, ticket, None, post),
+            Input::Placed(frame, ticket, motion) => self.add_frame(*frame, ticket, Some(motion), post),
+            Input::Aid(..) => {}
         }
         self.expire(now, post);
     }

@@ -41,6 +41,8 @@ pub(super) struct Pair {
 pub(super) struct Remarks {
     pub doubts: Vec<Doubt>,
     pub dropped: DroppedPoints,
+    /// Why a depth image has nothing to fuse.
+    pub no_depth: Option<Error>,
 }
 
 impl Content {
@@ -70,7 +72,7 @@ impl Content {
         let mut view = match self {
             Self::Depth(mut frame, rig) => {
                 frame.color.take_if(|_| !with_color);
-                depth_view(&frame, &rig, config, &mut remarks.doubts)?
+                depth_view(&frame, &rig, config, remarks)?
             }
             Self::Stereo(frame, rig) => return decode_pair(&frame, &rig).map(Prepared::Pair).map_err(invalid),
             Self::Cloud(mut points) => {
@@ -119,7 +121,7 @@ fn depth_view(
     frame: &DepthFrame,
     rig: &DepthRig,
     Config { depth: settings, space, .. }: &Config,
-    doubts: &mut Vec<Doubt>,
+    Remarks { doubts, no_depth, .. }: &mut Remarks,
 ) -> Result<View, Refusal> {
     let camera = fit(&rig.depth, "depth", frame.depth.checked_size("depth").map_err(invalid)?).map_err(invalid)?;
     let depth = frame.depth.decode_depth().map_err(invalid)?;
@@ -127,7 +129,7 @@ fn depth_view(
     let doubt = match depth.check_range(metres_per_unit, settings) {
         // Seeing nothing is then a reading too.
         Err(error) if space.open_range > 0.0 => Some(error),
-        checked => checked.map_err(|error| (DropReason::NoDepth, error))?,
+        checked => checked.map_err(|error| *no_depth = Some(error)).unwrap_or_default(),
     };
     doubts.extend(doubt.map(|doubt| ("depth_scale", doubt)));
 

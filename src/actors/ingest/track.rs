@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::clock::{Clock, Order};
+use crate::frame::{Clock, Order};
 use crate::{Config, Pose, Stamp};
 
 /// A pose this near to a frame's stamp, in seconds, is the frame's own. Stamps in text files are rounded.

@@ -12,8 +12,8 @@ use crate::frame::StereoRig;
 use crate::text::read_text;
 use crate::{Camera, CameraCalibration, Error, ImuCalibration, ImuSample, Lens, Pose, Result, Stamp};
 
-const CAMERAS: [&str; 2] = ["cam0", "cam1"];
-const IMU: &str = "imu0";
+pub(super) const CAMERAS: [&str; 2] = ["cam0", "cam1"];
+pub(super) const IMU: &str = "imu0";
 
 /// The way to the sensors' folders: the user may give `mav0`, or the folder that holds it.
 fn root(folder: &Folder) -> &'static str {

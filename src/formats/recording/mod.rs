@@ -24,6 +24,7 @@ mod stereo;
 pub(super) mod tests;
 mod tum;
 mod write;
+mod write_aids;
 
 use std::path::{Path, PathBuf};
 

@@ -8,6 +8,7 @@ use super::folder::Folder;
 use super::sensor::CALIBRATION_FILE;
 use super::stereo::INDEXES as STEREO_INDEXES;
 use super::tum::{COLOR_INDEX, DEPTH_INDEX, POSES};
+use super::write_aids::{self, AidWriter};
 use crate::formats::atomic::unwritable;
 use crate::formats::cloud::encode_pcd;
 use crate::formats::png::UNITS_PER_FLOAT;
@@ -25,7 +26,7 @@ const LISTS: [&str; 5] = [DEPTH_INDEX, COLOR_INDEX, STEREO_INDEXES[0], STEREO_IN
 /// The poses and the indexes are written last, so an unfinished folder cannot be mapped.
 ///
 /// Integer depth is kept exactly, and float metres become millimetres. A cloud keeps its valid points, with their times
-/// and colours. Poses become the sensor's.
+/// and colours. Poses become the sensor's. What serves odometry alone goes into a folder of its own.
 pub(crate) fn write_recording(dir: impl AsRef<Path>, mut readings: impl Iterator<Item = Reading>) -> Result<()> {
     let Some(Measurement::Calibration(calibration)) = readings.next().transpose()? else {
         return Err(Error::other("a recording must start with its calibration"));
@@ -37,6 +38,11 @@ pub(crate) fn write_recording(dir: impl AsRef<Path>, mut readings: impl Iterator
     writer.finish()
 }
 
+pub(super) fn save(path: &Path, bytes: &[u8]) -> Result<()> {
+    let saved = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(path, bytes));
+    saved.map_err(|error| unwritable(path, &error))
+}
+
 struct Writer<'a> {
     dir: &'a Path,
     calibration: Calibration,
@@ -45,12 +51,13 @@ struct Writer<'a> {
     poses: Vec<StampedPose>,
     /// The rows for depth and colour, or for left and right.
     indexes: [String; 2],
+    aids: AidWriter,
 }
 
 impl<'a> Writer<'a> {
     fn create(dir: &'a Path, calibration: Calibration) -> Result<Self> {
         let is_ours = read_text(&dir.join(CALIBRATION_FILE)).is_ok_and(|text| text.starts_with(SIGNATURE));
-        let mut ours = LISTS.iter().chain(&[CALIBRATION_FILE, CLOUDS]);
+        let mut ours = LISTS.iter().chain(&[CALIBRATION_FILE, CLOUDS, write_aids::FOLDER]);
         if !is_ours && let Some(name) = ours.find(|name| dir.join(name).exists()) {
             let problem = format_args!("already holds a {name} that voxeld did not write");
             return Err(Error::input(dir.display(), problem, "choose a new folder"));
@@ -58,12 +65,18 @@ impl<'a> Writer<'a> {
         fs::create_dir_all(dir).map_err(|error| unwritable(dir, &error))?;
         // No index lists the clouds, so old ones would join the new.
         let clouds = Folder::list(dir)?.files_in(CLOUDS).into_iter().filter(|name| name.ends_with(".pcd"));
-        for old in
-            LISTS.map(String::from).into_iter().chain(clouds).map(|name| dir.join(name)).filter(|old| old.exists())
+        for old in LISTS
+            .map(String::from)
+            .into_iter()
+            .chain(clouds)
+            .chain(AidWriter::indexes())
+            .map(|name| dir.join(name))
+            .filter(|old| old.exists())
         {
             fs::remove_file(old).map_err(|error| unwritable(dir, &error))?;
         }
-        let writer = Self { dir, calibration, depth_scale: None, poses: Vec::new(), indexes: Default::default() };
+        let (poses, indexes) = Default::default();
+        let writer = Self { dir, calibration, depth_scale: None, poses, indexes, aids: AidWriter::new(dir) };
         writer.write(CALIBRATION_FILE, &calibration_to_toml(&writer.calibration))?;
         Ok(writer)
     }
@@ -81,7 +94,7 @@ impl<'a> Writer<'a> {
             (Measurement::Cloud(cloud), SensorKind::Lidar) if is_own => {
                 self.save(&format!("{CLOUDS}/{}.pcd", format_stamp(cloud.stamp)), &encode_pcd(&cloud.decode()))?;
             }
-            _ => return Err(Error::other("a recording holds only one sensor, with one calibration")),
+            (other, _) => self.aids.add(other)?,
         }
         Ok(())
     }
@@ -107,9 +120,7 @@ impl<'a> Writer<'a> {
     }
 
     fn save(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let path = self.dir.join(name);
-        let saved = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| fs::write(&path, bytes));
-        saved.map_err(|error| unwritable(&path, &error))
+        save(&self.dir.join(name), bytes)
     }
 
     fn write(&self, name: &str, text: &str) -> Result<()> {
@@ -128,6 +139,7 @@ impl<'a> Writer<'a> {
             let of_body = self.poses.iter().filter(|pose| pose.sensor.is_empty());
             poses.extend(of_body.map(|body| (body.stamp, body.pose * *body_from_sensor)));
         }
+        self.aids.finish()?;
         write_trajectory(self.dir.join(POSES), poses)?;
         let names = match kind {
             SensorKind::Depth(_) => [DEPTH_INDEX, COLOR_INDEX],

@@ -5,6 +5,7 @@
 mod corridor;
 mod flat;
 mod furniture;
+mod hall;
 mod object;
 pub(super) mod relief;
 mod room;
@@ -47,4 +48,5 @@ pub(crate) const SCENES: &[Scenario] = &[
     corridor::SCENARIO,
     street::SCENARIO,
     yard::SCENARIO,
+    hall::SCENARIO,
 ];

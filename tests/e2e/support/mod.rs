@@ -11,6 +11,7 @@ mod mesh;
 mod proxy;
 mod replica;
 pub mod scene;
+mod trajectory;
 
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ pub use self::http::{Http, Protocol};
 pub use self::mesh::Mesh;
 pub use self::proxy::Proxy;
 pub use self::replica::Subscriber;
+pub use self::trajectory::Trajectory;
 pub use self::wire::feed_request::Item;
 
 #[allow(clippy::all, dead_code)]

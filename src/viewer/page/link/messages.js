@@ -101,6 +101,7 @@ export function status(m) {
     warnings: m.strings(7),
     subscribers: m.uint(8),
     paused: m.bool(9),
+    tracking: m.message(12).string(1),
     sensors: new Map(m.messages(10).map((s) => [s.string(1), { horizontal: s.double(2), vertical: s.double(3) }])),
   };
 }

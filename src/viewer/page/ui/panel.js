@@ -47,6 +47,8 @@ function verdict({ state, status, rates, problem, age }) {
   if (status && !status.healthy) return { state: "unhealthy", label: "Unhealthy" };
   if (state === "loading") return { state, label: "Loading" };
   if (status?.paused) return { state: "paused", label: "Paused" };
+  if (status?.tracking === "lost") return { state: "lost", label: "Tracking lost" };
+  if (rates.idle < IDLE_S && status?.tracking === "degraded") return { state: "degraded", label: "Tracking degraded" };
   if (rates.idle < IDLE_S) return { state: "live", label: "Live" };
   return { state: "idle", label: rates.idle < Infinity ? `No frames for ${duration(rates.idle)}` : "No frames" };
 }
@@ -58,6 +60,7 @@ function verdict({ state, status, rates, problem, age }) {
 function showStatus(status, rates) {
   const drops = status.dropped.filter((drop) => drop.count > 0).sort((a, b) => a.reason.localeCompare(b.reason));
   setText("daemon", `${status.version} · up ${duration(status.uptime)}`);
+  setText("tracking", status.tracking || "–");
   setText("fused", count(status.integrated));
   setText("dropped", count(drops.reduce((sum, drop) => sum + drop.count, 0)));
   setChildren(

@@ -6,7 +6,7 @@ use crate::Stamp;
 const JUMP_RUN: u8 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Order {
+pub(crate) enum Order {
     /// The newest so far. Any that were behind were late.
     Ahead,
     /// The newest stamp once more.
@@ -19,7 +19,7 @@ pub(super) enum Order {
 }
 
 #[derive(Default)]
-pub(super) struct Clock {
+pub(crate) struct Clock {
     newest: Option<Stamp>,
     /// The last stamp and the length of a run behind the newest.
     run: Option<(Stamp, u8)>,

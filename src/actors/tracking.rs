@@ -1,0 +1,135 @@
+//! The tracking actor: refines odometry's pose for each frame of a depth camera against the map, and carries the other
+//! sensors' frames along.
+//!
+//! It waits until the frames before are fused, so the map that it sees depends on them alone.
+
+use std::sync::Arc;
+
+use super::budget::FrameBudget;
+use super::ledger::Ticket;
+use super::stage::{Barrier, Flow, Post, Reach, Stage};
+use super::{DropReason, Shared, Work, threads};
+use crate::atlas::{Observation, PosedFrame};
+use crate::odometry::{self, Fix, Grade, Prior, Source};
+use crate::paging::Patience;
+use crate::tracking::{Shot, Snapshot, Tracked, Tracker};
+use crate::{Error, Pose, Result};
+
+/// What odometry says of a frame.
+pub(super) struct Clue {
+    pub prior: Prior,
+    pub body_from_sensor: Pose,
+    /// It is to be aligned with the map.
+    pub dense: bool,
+    /// Why it cannot be fused. Its colour may still be tracked.
+    pub no_depth: Option<Error>,
+}
+
+pub(super) struct Tracking {
+    shared: Arc<Shared>,
+    tracker: Tracker,
+    /// The serial number of the first submap whose place is known from where the sensor is now.
+    first_submap: u64,
+    threads: rayon::ThreadPool,
+    budget: FrameBudget,
+    integration: flume::Sender<Flow<(PosedFrame, Ticket)>>,
+}
+
+impl Tracking {
+    pub fn new(shared: &Arc<Shared>, integration: flume::Sender<Flow<(PosedFrame, Ticket)>>) -> Result<Self> {
+        Ok(Self {
+            shared: Arc::clone(shared),
+            tracker: Tracker::new(shared.config.depth),
+            first_submap: shared.atlas.roll().1,
+            threads: threads::for_frames("track")?,
+            budget: FrameBudget::new(shared.config.live.tracking_budget),
+            integration,
+        })
+    }
+
+    fn wait_for(&self, reach: Reach, post: &Post) {
+        let (barrier, passed) = Barrier::new(reach);
+        post.send(&self.integration, Flow::Barrier(barrier));
+        post.wait(&passed);
+    }
+
+    /// The active submap and the one before, which holds most of what is in view just after a change.
+    fn map(&self) -> Vec<Snapshot> {
+        let (atlas, mut map) = (&self.shared.atlas, Vec::new());
+        let (submaps, _) = atlas.roll();
+        for submap in submaps.iter().rev().take(2).take_while(|submap| submap.place.serial >= self.first_submap) {
+            let (odom_from_volume, settings) = (submap.place.map_from_submap, submap.place.settings);
+            map.extend(submap.voxels.read().map(|volume| Snapshot { volume, odom_from_volume, settings }));
+            if submap.place.after_jump {
+                break;
+            }
+        }
+        map
+    }
+
+    fn track(&mut self, frame: &PosedFrame, clue: &Clue, live: bool, post: &Post) -> Tracked {
+        let (PosedFrame { sensor, stamp, observation, .. }, &Clue { prior, body_from_sensor, .. }) = (frame, clue);
+        let (Observation::View(view), true) = (observation, clue.dense) else {
+            post.faults.strike();
+            return self.tracker.carry(*stamp, prior, body_from_sensor);
+        };
+        self.wait_for(Reach::Fused, post);
+        let hurried = !self.budget.allows_color(live);
+        let shot = Shot { sensor, stamp: *stamp, view, body_from_sensor, prior, hurried };
+        let (shared, patience) = (Arc::clone(&self.shared), if live { Patience::Hurry } else { Patience::Wait });
+        let (tracked, time) = shared.timings.time(Work::Tracking, || {
+            post.faults.strike();
+            let map = self.map();
+            self.threads.install(|| self.tracker.track(&shot, &map, patience))
+        });
+        post.vitals.worked(time, self.budget.spend(time, live));
+        tracked
+    }
+}
+
+impl Stage for Tracking {
+    const NAME: &'static str = "tracking";
+    type Item = (PosedFrame, Ticket);
+
+    fn take(&mut self, (mut frame, mut ticket): Self::Item, post: &Post) {
+        let clue = ticket.clue.take().expect("odometry gives each frame a clue");
+        let Tracked { odom_from_sensor, grade, fresh_start, misled } =
+            self.track(&frame, &clue, ticket.is_live(), post);
+        let (whereabouts, stamp) = (&self.shared.whereabouts, frame.stamp);
+        whereabouts.note(grade);
+        *whereabouts.correction.lock() = self.tracker.correction();
+        // Odometry publishes the poses that it has of its own.
+        if !matches!(clue.prior.source, Source::Cameras | Source::Laser) && grade != Grade::Lost {
+            let odom_from_body = odom_from_sensor * clue.body_from_sensor.inverse();
+            whereabouts.publish(Fix { stamp, odom_from_body, grade, filtered: None });
+        }
+        if misled {
+            ticket.origin.warn("misled", odometry::misled());
+        }
+        if fresh_start {
+            ticket.origin.warn("fresh_start", format_args!("the track was lost, so a new submap begins at {stamp} s"));
+            self.wait_for(Reach::Lost, post);
+            self.first_submap = self.shared.atlas.roll().1;
+        }
+
+        match (clue.no_depth, grade) {
+            (Some(error), _) => ticket.drop_for(DropReason::NoDepth, error),
+            (None, Grade::Lost) => {
+                let problem = format_args!("{} at {stamp} s fits nothing that was seen before", frame.sensor);
+                ticket.drop_for(
+                    DropReason::Lost,
+                    Error::input("pose", problem, "move more slowly, or add an IMU and a camera"),
+                );
+            }
+            (None, _) if ticket.is_live() && self.integration.is_full() => ticket.shed("integration"),
+            (None, _) => {
+                frame.odom_from_sensor = odom_from_sensor;
+                post.send(&self.integration, Flow::Item((frame, ticket)));
+            }
+        }
+    }
+
+    fn pass(&mut self, barrier: Barrier, post: &Post) {
+        post.send(&self.integration, Flow::Barrier(barrier));
+    }
+}
