@@ -126,9 +126,9 @@ impl Tracker {
 
         let guess = self.guess(shot.stamp, &shot.prior, &shot.body_from_sensor);
         let mut found = eye.model.as_ref().and_then(|model| self.align(shot, model, &frame, &guess));
-        let mut misled = false;
-        if let Some(model) = eye.model.as_ref().filter(|_| found.is_none() && has_depth && guess.source != Source::None)
-        {
+        // In a hurry, odometry was held against colour alone, whose failure says nothing of it.
+        let (mut misled, tested) = (false, has_depth && !(shot.hurried && guess.source.has_position()));
+        if let Some(model) = eye.model.as_ref().filter(|_| found.is_none() && tested && guess.source != Source::None) {
             found = self.align(shot, model, &frame, &self.guess(shot.stamp, &Prior::none(), &shot.body_from_sensor));
             // Against odometry of its own, only a result that leaves no doubt counts.
             found

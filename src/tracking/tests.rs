@@ -129,6 +129,17 @@ fn along_a_blank_wall_the_prior_stays_and_only_its_distance_is_corrected() {
 }
 
 #[test]
+fn in_a_hurry_odometry_is_taken_as_it_is_where_colour_says_nothing() {
+    let (scene, mut bench) = (wall(Paint::Plain(0xc0c0c0)), Bench::new(Lens::Pinhole));
+    bench.hurried = true;
+    for frame in 0..3 {
+        let prior = Pose::at(Vector3::y() * 0.004 * f64::from(frame)) * sliding(frame);
+        let tracked = bench.track(&bench.view(&scene, &sliding(frame)), Some(prior));
+        assert!(!tracked.misled && tracked.odom_from_sensor.separation(&prior).0 < 1e-9, "{frame}: {tracked:?}");
+    }
+}
+
+#[test]
 fn along_a_textured_wall_colour_gives_the_motion_whatever_the_exposure() {
     let (scene, mut bench) = (wall(Paint::Rough(0xa0a0a0)), Bench::new(Lens::Pinhole));
     for frame in 0..12 {
