@@ -9,8 +9,11 @@ use std::collections::VecDeque;
 
 use voxeld::{Config, Mapper, Occupancy, Result};
 
+/// In the living room.
 pub const START: [f64; 3] = [1.5, 1.5, 1.3];
+/// In the bedroom.
 pub const GOAL: [f64; 3] = [7.5, 4.3, 1.3];
+/// Of a sphere round the drone, in metres.
 pub const RADIUS: f64 = 0.2;
 
 /// A path on which a sphere stays in space that is known to be free, if there is one.

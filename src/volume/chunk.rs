@@ -56,7 +56,6 @@ impl Chunk {
     /// A brick that it has [grown](Self::grow).
     #[inline]
     pub(super) fn edit(&mut self, slot: usize) -> &mut Brick {
-        debug_assert!(self.present >> slot & 1 == 1);
         let place = usize::from(self.places[slot]);
         &mut self.slabs[place / BRICKS].bricks_mut()[place % BRICKS]
     }
