@@ -1,6 +1,6 @@
 //! The whole map as one surface, a piece at a time and in bounded memory.
 //!
-//! Submaps are merged before meshing, so overlaps leave no second sheet. Space is walked as an octree. Only the
+//! Submaps are merged before meshing, so overlaps leave no second sheet. Space is halved again and again. Only the
 //! submaps round the present cell are open, and only vertices on the faces of unfinished cells are remembered.
 
 use std::collections::VecDeque;
@@ -44,22 +44,37 @@ struct Member {
     bounds: [[i64; 3]; 2],
 }
 
-/// A cube of the finest chunks.
+/// A box of the finest chunks, whose corners lie on the lattice. `high` is the first beyond it.
 #[derive(Clone, Copy)]
 struct Cell {
     low: [i64; 3],
-    side: i64,
+    high: [i64; 3],
 }
 
 impl Cell {
+    fn round(members: &[Member]) -> Self {
+        let step = |at: i64| at.div_euclid(LATTICE.into()) * i64::from(LATTICE);
+        let along = |axis: usize| members.iter().flat_map(move |member| member.bounds.map(|corner| step(corner[axis])));
+        let high = std::array::from_fn(|a| along(a).max().unwrap_or(0) + i64::from(LATTICE));
+        Self { low: std::array::from_fn(|a| along(a).min().unwrap_or(0)), high }
+    }
+
+    /// Cut across its longest side, so that the two share the least surface. `None` for one step of the lattice.
+    fn halves(self) -> Option<[Self; 2]> {
+        let (steps, axis) = (0..3).map(|a| ((self.high[a] - self.low[a]) / i64::from(LATTICE), a)).max()?;
+        let (middle, [mut first, mut second]) = (self.low[axis] + steps / 2 * i64::from(LATTICE), [self; 2]);
+        (first.high[axis], second.low[axis]) = (middle, middle);
+        (steps > 1).then_some([first, second])
+    }
+
     fn meets(self, [low, high]: [[i64; 3]; 2], margin: i64) -> bool {
-        (0..3).all(|a| low[a] < self.low[a] + self.side + margin && high[a] >= self.low[a] - margin)
+        (0..3).all(|a| low[a] < self.high[a] + margin && high[a] >= self.low[a] - margin)
     }
 
     /// In metres, with all that its patches may reach.
     fn region(self, settings: &VolumeSettings) -> Region {
-        let corner = |offset: i64| self.low.map(|at| (at + offset) as f64 * settings.chunk());
-        Region { low: corner(-1), high: corner(self.side + 1) }
+        let metres = |at: i64| at as f64 * settings.chunk();
+        Region { low: self.low.map(|at| metres(at - 1)), high: self.high.map(|at| metres(at + 1)) }
     }
 }
 
@@ -96,9 +111,9 @@ impl Atlas {
         let mut welder = Welder::default();
         for group in self.groups(selection.frame)? {
             let (settings, window, open) = (group[0].submap.place.settings, Window::new(room), VecDeque::new());
-            let mut walk = Walk { atlas: self, settings, selection, window, open, welder: &mut welder, take };
-            // Twice the farthest that a chunk can lie from the origin.
-            walk.descend(Cell { low: [-1 << 32; 3], side: 1 << 33 }, &group.iter().collect::<Vec<_>>())?;
+            let whole = Cell::round(&group);
+            let mut walk = Walk { atlas: self, settings, selection, whole, window, open, welder: &mut welder, take };
+            walk.descend(whole, &group.iter().collect::<Vec<_>>())?;
             walk.close(0);
             welder.forget(|_| true);
         }
@@ -120,6 +135,7 @@ struct Walk<'a> {
     atlas: &'a Atlas,
     settings: VolumeSettings,
     selection: Selection,
+    whole: Cell,
     window: Window,
     /// The last one used comes first.
     open: VecDeque<(&'a Member, Part)>,
@@ -136,23 +152,23 @@ impl<'a> Walk<'a> {
         }
         let coarsest = 1 << (self.settings.levels - 1);
         let near: Vec<_> = members.iter().copied().filter(|member| cell.meets(member.bounds, coarsest)).collect();
-        if cell.side == i64::from(LATTICE) {
-            self.mesh(cell, &near)?;
-        } else {
-            let (side, mut filled) = (cell.side / 2, 0);
-            for child in 0..8 {
-                let low = std::array::from_fn(|a| cell.low[a] + (child >> a & 1) * side);
-                filled += u8::from(self.descend(Cell { low, side }, &near)?);
-            }
-            // Most cells near the root are such, and forgetting looks at every vertex.
-            if filled < 2 {
-                return Ok(filled == 1);
-            }
+        match cell.halves() {
+            None => self.mesh(cell, &near)?,
+            Some([first, second]) => match [self.descend(first, &near)?, self.descend(second, &near)?] {
+                [true, true] => {}
+                // Forgetting looks at every vertex, and can wait for a cell that joins two parts.
+                [first, second] => return Ok(first || second),
+            },
         }
-        // A patch reaches at most half a brick beyond its own.
-        let margin = (SIDE as i64 * coarsest) as f64;
-        let edge = |a: usize, offset: i64| ((cell.low[a] + offset) * i64::from(CHUNK_VOXELS)) as f64;
-        self.welder.forget(|at| (0..3).all(|a| at[a] > edge(a, 0) + margin && at[a] < edge(a, cell.side) - margin));
+        // A patch reaches at most half a brick beyond its own, and none comes from outside the whole.
+        let (margin, whole) = (SIDE as i64 * coarsest, self.whole);
+        let inset = |at: i64, outer: i64, side: i64| match at == outer {
+            true => -side as f64 * f64::INFINITY,
+            false => (at * i64::from(CHUNK_VOXELS) + side * margin) as f64,
+        };
+        let low = std::array::from_fn(|a| inset(cell.low[a], whole.low[a], 1));
+        let done = Region { low, high: std::array::from_fn(|a| inset(cell.high[a], whole.high[a], -1)) };
+        self.welder.forget(|at| done.holds(at));
         Ok(true)
     }
 
