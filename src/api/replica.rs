@@ -73,7 +73,7 @@ impl MeshReplica {
             for (&key, patch) in patches {
                 welder.add(key, &Patch::decode(&patch.0)?, |at| placement.to_map(at.map(|at| at * placement.voxel)));
             }
-            welder.forget(|_| true);
+            welder.forget([0; 3], |_| true);
         }
         Ok(welder.piece)
     }

@@ -115,7 +115,7 @@ impl Atlas {
             let mut walk = Walk { atlas: self, settings, selection, whole, window, open, welder: &mut welder, take };
             walk.descend(whole, &group.iter().collect::<Vec<_>>())?;
             walk.close(0);
-            welder.forget(|_| true);
+            welder.forget([0; 3], |_| true);
         }
         Ok(())
     }
@@ -168,7 +168,7 @@ impl<'a> Walk<'a> {
         };
         let low = std::array::from_fn(|a| inset(cell.low[a], whole.low[a], 1));
         let done = Region { low, high: std::array::from_fn(|a| inset(cell.high[a], whole.high[a], -1)) };
-        self.welder.forget(|at| done.holds(at));
+        self.welder.forget(cell.low.map(|at| at * i64::from(CHUNK_VOXELS)), |at| done.holds(at));
         Ok(true)
     }
 

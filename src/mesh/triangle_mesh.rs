@@ -44,7 +44,8 @@ pub(crate) struct Welder {
     pub piece: Mesh,
     vertices: u32,
     /// The vertices that another patch may hold too, by their place in steps of level 0.
-    shared: FxHashMap<[i64; 3], u32>,
+    /// Places wrap round, to take half the memory: after 2²⁶ voxels, which no surface spans.
+    shared: FxHashMap<[i32; 3], u32>,
     indices: Vec<u32>,
 }
 
@@ -61,7 +62,12 @@ impl Welder {
             let (at, next) = (steps(key, vertex), self.vertices);
             // Only the finest level has no other bricks inside its own.
             let private = key.level == 0 && vertex.iter().all(|&at| inner.contains(&at.into()));
-            if *self.indices.push_mut(if private { next } else { *self.shared.entry(at).or_insert(next) }) == next {
+            if *self.indices.push_mut(if private {
+                next
+            } else {
+                *self.shared.entry(at.map(|at| at as i32)).or_insert(next)
+            }) == next
+            {
                 self.piece.vertices.push(place(in_voxels(at)));
                 self.piece.colors.push(color);
                 self.vertices += 1;
@@ -71,9 +77,11 @@ impl Welder {
         self.piece.triangles.extend(triangles);
     }
 
-    /// Forgets the vertices, given in voxels of level 0, that no later patch will hold.
-    pub fn forget(&mut self, done: impl Fn([f64; 3]) -> bool) {
-        self.shared.retain(|&at, _| !done(in_voxels(at)));
+    /// Forgets the vertices, given in voxels of level 0, that no later patch will hold. They lie round `near`.
+    pub fn forget(&mut self, near: [i64; 3], done: impl Fn([f64; 3]) -> bool) {
+        let near = near.map(|at| at * i64::from(STEPS));
+        let unwrapped = |at: [i32; 3]| std::array::from_fn(|a| near[a] + i64::from(at[a].wrapping_sub(near[a] as i32)));
+        self.shared.retain(|&at, _| !done(in_voxels(unwrapped(at))));
         self.shared.shrink_to(2 * self.shared.len());
     }
 }

@@ -78,7 +78,8 @@ test("after a replay", async (t) => {
   await t.test("the slice shows free space between the walls, and goes again", async () => {
     const before = await viewer.picture();
     await page.getByLabel("Slice of distances").check();
-    const free = ({ scene: { slice } }) => slice && slice.occupancy.filter((it) => it === 1).length * slice.spacing ** 2;
+    const free = ({ scene: { slice } }) =>
+      slice && slice.occupancy.filter((it) => it === 1).length * slice.spacing ** 2;
     // The room has 30 m² of floor.
     await eventually(async () => assert.ok(Math.abs((await viewer.inspect(free)) - 22) < 8));
     assert.ok((await viewer.picture()).shareUnlike(before) > 0.05);
