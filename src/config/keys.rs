@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use super::resolve::Band;
 use super::units::{Fault, LENGTH, TURN_RATE, VOXELS, bytes, count, duration, factor, switch};
-use super::{Config, PoseSource, SensorSet, WhenFull};
+use super::{Config, MAX_DISPARITY, PoseSource, Quality, SensorSet, WhenFull};
 use crate::Error;
-use crate::stereo::{MAX_DISPARITY, Quality};
 
 pub(super) struct Key {
     pub name: &'static str,

@@ -15,12 +15,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::Result;
-use crate::stereo::Quality;
 use crate::text::read_text;
 use layers::Layers;
 pub(crate) use sensors::SensorSet;
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
+
+/// The largest disparity that can be searched, in pixels. With what the filters add, it fits 16 bits in 32nds.
+pub(crate) const MAX_DISPARITY: u16 = 1000;
 
 /// All settings. Start from [`Config::default`] or a TOML file, then change single keys.
 #[derive(Clone, Debug, PartialEq)]
@@ -73,6 +75,13 @@ pub(crate) struct LidarSettings {
     pub min_range: f64,
     /// In metres.
     pub max_range: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Quality {
+    #[default]
+    Fast,
+    Best,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

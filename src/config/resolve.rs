@@ -2,12 +2,13 @@
 
 use super::Config;
 use super::units::{Fault, SLACK};
-use crate::volume::MAX_REACH;
 
 const MAX_LEVELS: u32 = 4;
 const MAX_BAND_VOXELS: f64 = 16.0;
 /// In cells.
 const USUAL_REACH: i32 = 20;
+/// The distance transform has 12 bits for a squared distance.
+const MAX_REACH: i32 = 30;
 
 /// Values as the user gave them, kept so that a later change of another key resolves them afresh.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -27,15 +27,7 @@ mod variational;
 pub(crate) use pair::match_pair;
 pub(crate) use rig::{Resolution, StereoDepth, StereoMatcher};
 
-/// The largest disparity that can be searched, in pixels. With what the filters add, it fits [`Disparities`].
-pub(crate) const MAX_DISPARITY: u16 = 1000;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Quality {
-    #[default]
-    Fast,
-    Best,
-}
+pub(crate) use crate::config::{MAX_DISPARITY, Quality};
 
 /// For each pixel of the left image, how far to the left it appears in the right one, or [`NONE`].
 type Disparities = plane::Plane<i16>;

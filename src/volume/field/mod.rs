@@ -13,8 +13,6 @@ use super::beams::Point;
 use super::space::{PAGE, Space};
 use crate::{Pose, Result};
 
-/// The farthest that distances can be known.
-pub(crate) const MAX_REACH: i32 = 30;
 const CELLS: usize = (PAGE * PAGE * PAGE) as usize;
 
 const DISC_RADIUS: f32 = 0.5;
