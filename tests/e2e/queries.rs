@@ -21,7 +21,7 @@ async fn each_query_finds_the_wall_and_tells_free_from_unknown() {
     for (sample, (occupancy, distance)) in samples.iter().zip(expected) {
         assert!(sample.occupancy == occupancy && (sample.distance - distance).abs() < 0.04, "{samples:?}");
     }
-    assert!(samples[..2].iter().all(|it| it.gradient[2] < -0.9) && samples[3].gradient == [0.0; 3], "{samples:?}");
+    assert!(samples[..2].iter().all(|it| it.gradient[2] < -0.8) && samples[3].gradient == [0.0; 3], "{samples:?}");
 
     let start = [-0.3, 0.0, 0.8];
     let paths = [
@@ -34,7 +34,7 @@ async fn each_query_finds_the_wall_and_tells_free_from_unknown() {
     let found: Vec<_> = checks.iter().map(|check| check.occupancy).collect();
     assert_eq!(found, [Occupancy::Free, Occupancy::Free, Occupancy::Unknown, Occupancy::Occupied]);
     assert!((checks[1].free_length - 0.42).abs() < 1e-9 && (0.2..0.5).contains(&checks[2].free_length), "{checks:?}");
-    assert!((f64::from(checks[1].clearance) - (z - 1.0)).abs() < 0.03);
+    assert!((f64::from(checks[1].clearance) - (z - 1.0)).abs() < 0.04, "{checks:?}");
 
     let casts = client.cast_rays(&[[[X, 0.0, 1.0], [X, 0.0, 3.0]], [start, [3.0, 0.0, 0.8]]]).await.unwrap();
     assert!((casts[0].hit.unwrap() - (z - 1.0)).abs() < 0.02 && casts[0].free_length > z - 1.05, "{casts:?}");

@@ -1,4 +1,5 @@
 use std::collections::HashMap;
+use std::sync::LazyLock;
 
 use nalgebra::{Isometry3, Vector3};
 
@@ -59,7 +60,8 @@ fn plain_reading((view, pose): &(View, Pose), point: [f64; 3], level: u8) -> Opt
     let inside = (0.0..f64::from(view.depth.width)).contains(&u) && (0.0..f64::from(view.depth.height)).contains(&v);
     let depth = f64::from(inside.then(|| view.depth.unit((v * f64::from(view.depth.width) + u) as usize))??) * 0.001;
     let distance = (depth - point[2]) / (SETTINGS.band * SETTINGS.voxel * f64::from(1 << level));
-    let noise = Config::default().depth.noise * depth * depth / SETTINGS.voxel;
+    static NOISE: LazyLock<f64> = LazyLock::new(|| Config::default().depth.noise);
+    let noise = *NOISE * depth * depth / SETTINGS.voxel;
     (distance > -0.5 && depth <= 5.0)
         .then(|| (distance.min(1.0), (f64::from(FULL_WEIGHT) / (1.0 + noise * noise)).floor()))
 }
