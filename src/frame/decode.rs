@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::Cursor;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use fearless_simd::{Level, dispatch, prelude::*, u8x16, u32x4};
 use zune_jpeg::JpegDecoder;
 use zune_jpeg::zune_core::bytestream::ZCursor;
 use zune_jpeg::zune_core::colorspace::ColorSpace;
@@ -109,22 +110,24 @@ fn raw_depth(data: &[u8], layout: RawLayout) -> Result<DepthImage> {
 }
 
 fn raw_color(data: &[u8], layout: RawLayout) -> Result<ColorImage> {
-    let pixels = match layout.format {
-        PixelFormat::Rgb8 => unpack(data, layout, |[r, g, b]| rgb(r, g, b)),
-        PixelFormat::Bgr8 => unpack(data, layout, |[b, g, r]| rgb(r, g, b)),
-        PixelFormat::Rgba8 => unpack(data, layout, u32::from_le_bytes),
-        PixelFormat::Bgra8 => unpack(data, layout, |[b, g, r, _]| rgb(r, g, b)),
-        PixelFormat::Mono8 => unpack(data, layout, |[grey]| rgb(grey, grey, grey)),
+    let channels = match layout.format {
+        PixelFormat::Rgb8 => Channels::of(3),
+        PixelFormat::Rgba8 => Channels::of(4),
+        PixelFormat::Mono8 => Channels::of(1),
+        PixelFormat::Bgr8 | PixelFormat::Bgra8 => Channels { count: layout.format.bytes(), rgb: [2, 1, 0] },
         other => {
             let problem = format_args!("{other:?} is a format for depth");
             return Err(Error::input("format", problem, "send colour with 8 bits a channel; are the images swapped?"));
         }
     };
+    let width = layout.width as usize;
+    let mut pixels = Vec::with_capacity(width * layout.height as usize);
+    for row in data.chunks(layout.row_bytes) {
+        let start = pixels.len();
+        pixels.resize(start + width, 0);
+        channels.spread(row, &mut pixels[start..]);
+    }
     Ok(ColorImage { width: layout.width, height: layout.height, pixels })
-}
-
-fn rgb(red: u8, green: u8, blue: u8) -> u32 {
-    u32::from_le_bytes([red, green, blue, 0])
 }
 
 fn unpack<const N: usize, T>(data: &[u8], layout: RawLayout, pixel: impl Fn([u8; N]) -> T) -> Vec<T> {
@@ -136,19 +139,49 @@ fn unpack<const N: usize, T>(data: &[u8], layout: RawLayout, pixel: impl Fn([u8;
     pixels
 }
 
-/// Spreads pixels of `N` bytes, packed at the start of the buffer, over all of it. Going backwards overwrites none.
-fn widen<const N: usize>(pixels: &mut [u32], pixel: impl Fn([u8; N]) -> u32) {
-    for index in (0..pixels.len()).rev() {
-        pixels[index] = pixel(bytemuck::cast_slice::<u32, u8>(pixels).as_chunks().0[index]);
+/// The bytes of a pixel, and which of them are red, green and blue.
+#[derive(Clone, Copy)]
+struct Channels {
+    count: usize,
+    rgb: [u8; 3],
+}
+
+impl Channels {
+    /// Grey or RGB, perhaps followed by alpha.
+    fn of(count: usize) -> Self {
+        Self { count, rgb: if count < 3 { [0; 3] } else { [0, 1, 2] } }
+    }
+
+    /// Fills `pixels` from packed ones, four to a shuffle.
+    fn spread(self, bytes: &[u8], pixels: &mut [u32]) {
+        let (Self { count, rgb: [red, green, blue] }, mut done) = (self, 0);
+        let order: [u8; 16] = std::array::from_fn(|at| (at / 4 * count) as u8 + [red, green, blue, 0][at % 4]);
+        dispatch!(Level::new(), simd => {
+            let order = u8x16::load_array(simd, order);
+            for (four, bytes) in pixels.as_chunks_mut().0.iter_mut().zip(bytes.windows(16).step_by(4 * count)) {
+                (u8x16::from_slice(simd, bytes).swizzle_dyn(order).bitcast::<u32x4<_>>() & 0xff_ffff).store_array(four);
+                done += 4;
+            }
+        });
+        for (pixel, bytes) in pixels[done..].iter_mut().zip(bytes[done * count..].chunks_exact(count)) {
+            let [red, green, blue] = self.rgb.map(|at| bytes[usize::from(at)]);
+            *pixel = u32::from_le_bytes([red, green, blue, 0]);
+        }
     }
 }
 
+/// Spreads pixels that are packed at the start of the buffer over all of it. Going backwards overwrites none.
 fn widen_channels(pixels: &mut [u32], channels: usize) {
-    match channels {
-        1 => widen(pixels, |[grey]| rgb(grey, grey, grey)),
-        2 => widen(pixels, |[grey, _]| rgb(grey, grey, grey)),
-        3 => widen(pixels, |[r, g, b]| rgb(r, g, b)),
-        _ => pixels.iter_mut().for_each(|pixel| *pixel = u32::from_le(*pixel)),
+    const RUN: usize = 1024;
+    if channels == 4 {
+        return pixels.iter_mut().for_each(|pixel| *pixel = u32::from_le(*pixel));
+    }
+    let mut packed = [0; 3 * RUN];
+    for start in (0..pixels.len()).step_by(RUN).rev() {
+        let end = pixels.len().min(start + RUN);
+        let packed = &mut packed[..channels * (end - start)];
+        packed.copy_from_slice(&bytemuck::cast_slice(pixels)[channels * start..channels * end]);
+        Channels::of(channels).spread(packed, &mut pixels[start..end]);
     }
 }
 

@@ -1,36 +1,52 @@
 //! A patch as a bit stream of Rice codes. `Patch.data` in `proto/voxeld/v1/mesh.proto` specifies it.
 
+use std::cell::RefCell;
+
+use fearless_simd::{Level, dispatch, prelude::*, u32x16, u64x8};
+
 use super::Patch;
 use crate::{Error, Result};
 
 const COUNT_BITS: u32 = 16;
 const PARAMETER_BITS: u32 = 4;
+/// The values whose codes are made at once.
+const BATCH: usize = 32;
+/// The most bits in one write.
+const LONGEST: u64 = 56;
 
 impl Patch {
     pub fn encode(&self) -> Vec<u8> {
+        thread_local!(static BUFFERS: RefCell<(Vec<u8>, Vec<u32>)> = const { RefCell::new((Vec::new(), Vec::new())) });
+        BUFFERS.with_borrow_mut(|(bytes, values)| {
+            let length = dispatch!(Level::new(), simd => self.write(simd, bytes, values));
+            bytes[..length].to_vec()
+        })
+    }
+
+    /// Returns how many of `bytes` it wrote.
+    #[inline(always)]
+    fn write<S: Simd>(&self, simd: S, bytes: &mut Vec<u8>, values: &mut Vec<u32>) -> usize {
+        let (vertices, corners) = (self.vertices.len(), self.triangles.as_flattened());
+        let count = 6 * vertices + corners.len();
         // With its parameter near the mean, a channel of 17-bit values takes under 20 bits for each.
-        let room = 16 + 20 * (6 * self.vertices.len() + 3 * self.triangles.len()) / 8;
-        let mut writer = Writer { bytes: vec![0; room], whole_bytes: 0, pending: 0, count: 0 };
-        writer.bits(self.vertices.len() as u32, COUNT_BITS);
-        writer.bits(self.triangles.len() as u32, COUNT_BITS);
-        let mut values = Vec::with_capacity(3 * self.triangles.len());
-        for axis in 0..3 {
-            writer = writer.channel(&mut values, differences(self.vertices.iter().map(|vertex| vertex[axis].into())));
-        }
+        bytes.resize(bytes.len().max(16 + 20 * count / 8), 0);
+        values.resize(values.len().max(count + BATCH), 0);
+        let (positions, rest) = values.split_at_mut(3 * vertices);
+        let (colors, steps_back) = rest.split_at_mut(3 * vertices);
+        differences(&self.vertices, positions, |[x, y, z]| [x.into(), y.into(), z.into()]);
         // Red and blue mostly change as green does.
-        writer = writer.channel(&mut values, differences(self.colors.iter().map(|color| color[1].into())));
-        for other in [0, 2] {
-            writer = writer
-                .channel(&mut values, differences(self.colors.iter().map(|c| i32::from(c[other]) - i32::from(c[1]))));
-        }
-        let mut used = 0;
-        let steps_back = self.triangles.as_flattened().iter().map(|&index| {
-            let back = used - u32::from(index);
-            used += u32::from(back == 0);
-            back
+        differences(&self.colors, colors, |[red, green, blue]| {
+            [green.into(), i32::from(red) - i32::from(green), i32::from(blue) - i32::from(green)]
         });
-        writer = writer.channel(&mut values, steps_back);
-        writer.bytes[..writer.whole_bytes + usize::from(writer.count > 0)].to_vec()
+        count_back(simd, corners, steps_back);
+
+        let mut writer = Writer { bytes, whole_bytes: 0, pending: 0, count: 0 };
+        writer.bits(vertices as u64, COUNT_BITS);
+        writer.bits(self.triangles.len() as u64, COUNT_BITS);
+        for channel in 0..7 {
+            writer.channel(simd, &values[channel * vertices..], if channel < 6 { vertices } else { corners.len() });
+        }
+        writer.whole_bytes + usize::from(writer.count > 0)
     }
 
     /// The triangles in an encoded patch.
@@ -66,13 +82,38 @@ impl Patch {
     }
 }
 
-/// Each value less the one before, folded so that 0, -1, 1, -2 become 0, 1, 2, 3.
-fn differences(values: impl Iterator<Item = i32>) -> impl Iterator<Item = u32> {
-    let mut last = 0;
-    values.map(move |value| {
-        let step = value - std::mem::replace(&mut last, value);
-        (step << 1 ^ step >> 31) as u32
-    })
+/// Fills three channels with each item's parts less those of the one before, folded so that 0, -1, 1, -2 become 0, 1,
+/// 2, 3.
+#[inline(always)]
+fn differences<T: Copy>(items: &[T], channels: &mut [u32], parts: impl Fn(T) -> [i32; 3]) {
+    let Some((&first, later)) = items.split_first() else { return };
+    let fold = |step: i32| (step << 1 ^ step >> 31) as u32;
+    let (a, rest) = channels.split_at_mut(items.len());
+    let (b, c) = rest.split_at_mut(items.len());
+    [a[0], b[0], c[0]] = parts(first).map(fold);
+    for ((((a, b), c), &item), &before) in a[1..].iter_mut().zip(&mut b[1..]).zip(&mut c[1..]).zip(later).zip(items) {
+        let (item, before) = (parts(item), parts(before));
+        (*a, *b, *c) = (fold(item[0] - before[0]), fold(item[1] - before[1]), fold(item[2] - before[2]));
+    }
+}
+
+/// For each corner, how far its vertex lies before the first that no earlier corner uses.
+#[inline(always)]
+fn count_back<S: Simd>(simd: S, corners: &[u16], steps: &mut [u32]) {
+    let ((whole, rest), mut used) = (corners.as_chunks::<16>(), 0);
+    for (corners, steps) in whole.iter().zip(steps.as_chunks_mut().0) {
+        let corners = u32x16::from_fn(simd, |lane| corners[lane].into());
+        let after = corners + 1;
+        let after = after.max(after.shift_elements_right::<1>(0));
+        let after = after.max(after.shift_elements_right::<2>(0));
+        let after = after.max(after.shift_elements_right::<4>(0));
+        let after = after.max(after.shift_elements_right::<8>(0));
+        (after.shift_elements_right::<1>(0).max(used) - corners).store_array(steps);
+        used = used.max(after[15]);
+    }
+    for (step, &corner) in steps[16 * whole.len()..].iter_mut().zip(rest) {
+        (*step, used) = (used - u32::from(corner), used.max(u32::from(corner) + 1));
+    }
 }
 
 fn running_sums(folded: Vec<u32>) -> Vec<i64> {
@@ -85,44 +126,74 @@ fn running_sums(folded: Vec<u32>) -> Vec<i64> {
 }
 
 /// Writes the most significant bit first.
-struct Writer {
+struct Writer<'a> {
     /// Longer than what is written, so that each write can store eight bytes with no branch.
-    bytes: Vec<u8>,
+    bytes: &'a mut [u8],
     whole_bytes: usize,
     pending: u64,
     /// The low bits of `pending` that fill no whole byte yet.
     count: u32,
 }
 
-impl Writer {
-    /// From 1 to 56 bits.
+impl Writer<'_> {
+    /// From 1 to [`LONGEST`] bits.
     #[inline(always)]
-    fn bits(&mut self, value: u32, count: u32) {
-        self.pending = self.pending << count | u64::from(value);
+    fn bits(&mut self, value: u64, count: u32) {
+        self.pending = self.pending << count | value;
         self.count += count;
         self.bytes[self.whole_bytes..][..8].copy_from_slice(&(self.pending << (64 - self.count)).to_be_bytes());
         self.whole_bytes += self.count as usize / 8;
         self.count %= 8;
     }
 
-    /// Takes and returns the writer, so that its state can stay in registers.
-    fn channel(mut self, buffer: &mut Vec<u32>, values: impl Iterator<Item = u32>) -> Self {
-        buffer.clear();
-        buffer.extend(values);
+    /// Writes the first `length` values, four at a time where they fit. A [`BATCH`] more must follow them.
+    #[inline(always)]
+    fn channel<S: Simd>(&mut self, simd: S, values: &[u32], length: usize) {
         // For geometric values the best parameter is near the logarithm of their mean.
-        let mean = buffer.iter().sum::<u32>() / (buffer.len() as u32).max(1);
+        let mean = values[..length].iter().fold(0_u32, |sum, &value| sum.wrapping_add(value)) / (length as u32).max(1);
         let low_bits = mean.max(1).ilog2().min((1 << PARAMETER_BITS) - 1);
-        self.bits(low_bits, PARAMETER_BITS);
-        for &value in buffer.iter() {
+        self.bits(low_bits.into(), PARAMETER_BITS);
+        let (fours, rest) = values[..length].as_chunks::<4>();
+        for (fours, batch) in fours.chunks(BATCH / 4).zip(values.as_chunks().0) {
+            let (codes, lengths) = codes_of_fours(simd, batch, low_bits);
+            for ((four, &code), &length) in fours.iter().zip(&codes).zip(&lengths) {
+                if length <= LONGEST {
+                    self.bits(code, length as u32);
+                } else {
+                    self.singly(four, low_bits);
+                }
+            }
+        }
+        self.singly(rest, low_bits);
+    }
+
+    #[inline(always)]
+    fn singly(&mut self, values: &[u32], low_bits: u32) {
+        for &value in values {
             let mut zeros = value >> low_bits;
             while zeros > 32 {
                 self.bits(0, 32);
                 zeros -= 32;
             }
-            self.bits(1 << low_bits | value & ((1 << low_bits) - 1), zeros + 1 + low_bits);
+            self.bits((1 << low_bits | value & ((1 << low_bits) - 1)).into(), zeros + 1 + low_bits);
         }
-        self
     }
+}
+
+/// The Rice codes of each four values in a row, and their length. A code that is longer than 64 bits means nothing.
+#[inline(always)]
+fn codes_of_fours<S: Simd>(simd: S, values: &[u32; BATCH], low_bits: u32) -> ([u64; 8], [u64; 8]) {
+    let (even, odd) = u32x16::from_slice(simd, &values[..16]).deinterleave(u32x16::from_slice(simd, &values[16..]));
+    let (one, half) = (1 << low_bits, u64::from(u32::MAX));
+    // Each lane holds the first and the third value, or the second and the fourth.
+    let (even_codes, odd_codes): (u64x8<S>, u64x8<S>) =
+        ((even & (one - 1) | one).bitcast(), (odd & (one - 1) | one).bitcast());
+    let (even_lengths, odd_lengths): (u64x8<S>, u64x8<S>) =
+        (((even >> low_bits) + (low_bits + 1)).bitcast(), ((odd >> low_bits) + (low_bits + 1)).bitcast());
+    let first = (even_codes & half) << (odd_lengths & 63) | odd_codes & half;
+    let second = even_codes >> 32 << (odd_lengths >> 32 & 63) | odd_codes >> 32;
+    let lengths = even_lengths + odd_lengths;
+    ((first << (lengths >> 32 & 63) | second).to_array(), ((lengths & half) + (lengths >> 32)).to_array())
 }
 
 struct Reader<'a> {

@@ -1,173 +1,209 @@
 //! Marching cubes over one brick's samples.
+//!
+//! It goes in passes that take almost no branch on the data: the cubes name the edges at their triangles' corners, the
+//! edges are numbered as they are first named, and each then gets its vertex.
 
-use fearless_simd::{Level, dispatch, i32x8, prelude::*};
+use fearless_simd::{Level, dispatch, f32x16, i32x16, prelude::*, u16x16, u16x32};
 use rustc_hash::FxHashMap;
 
-use super::cases::CASES;
+use super::cases::{CASES, Edge, MOST_CORNERS};
 use super::patch::{Patch, STEPS};
-use super::samples::{COUNT, Samples, UNUSABLE, WIDTH};
-use crate::volume::{BrickKey, Window};
+use super::samples::{LANES, Masks, ROWS, STRIDES, Samples, WIDTH, read_whole, voxel_of, voxels_of};
+use crate::paging::slots;
+use crate::volume::{Brick, BrickKey, Window};
 
 /// The colour of a surface that no colour camera saw.
-const GREY: [u8; 3] = [180; 3];
-/// From a cube's first sample to each of its corners.
-const CORNERS: [usize; 8] = {
-    let (y, z) = (WIDTH, WIDTH * WIDTH);
-    [0, 1, y, y + 1, z, z + 1, z + y, z + y + 1]
-};
+const GREY: i32 = i32::from_le_bytes([180, 180, 180, 0]);
 const NONE: u16 = u16::MAX;
-
-struct Vertex {
-    position: [i16; 3],
-    color: [u8; 3],
-    /// Its index in the patch, once a triangle uses it.
-    index: u16,
-}
+/// There are no more edges. It is a power of two, so that an index is cheaply kept below it.
+const EDGES: usize = (4 * ROWS * LANES).next_power_of_two();
 
 /// Holds the buffers that are used again from brick to brick.
 pub(super) struct Marcher<'a> {
-    simd: Level,
+    pub simd: Level,
     window: &'a Window,
     samples: Samples<'a>,
-    vertices: Vec<Vertex>,
-    /// The vertex on each edge, by its low sample and its axis.
-    by_edge: Box<[[u16; 3]; COUNT]>,
+    /// The edge at each corner of each triangle.
+    corners: Vec<Edge>,
+    /// The edge of each vertex.
+    edges: Box<[Edge; EDGES]>,
+    /// The vertex on each edge. All are [`NONE`] between bricks.
+    by_edge: Box<[u16; EDGES]>,
     /// Several edges may join the same two voxels where one of them is coarser.
     by_position: FxHashMap<[i16; 3], u16>,
+    /// Each vertex that repeats another, with that one.
+    twins: Vec<(u16, u16)>,
     patch: Patch,
+    spare: Patch,
 }
 
 impl<'a> Marcher<'a> {
     pub fn new(window: &'a Window) -> Self {
-        let (by_edge, by_position) = (Box::new([[NONE; 3]; COUNT]), FxHashMap::default());
+        let (by_position, twins, patch, spare) = Default::default();
         Self {
             simd: Level::new(),
             window,
             samples: Samples::new(),
-            vertices: Vec::new(),
-            by_edge,
+            corners: vec![0; (WIDTH - 1).pow(3) * MOST_CORNERS],
+            edges: Box::new([0; _]),
+            by_edge: Box::new([NONE; _]),
             by_position,
-            patch: Patch::default(),
+            twins,
+            patch,
+            spare,
         }
     }
 
-    pub fn march(&mut self, levels: u8, key: BrickKey) -> &Patch {
-        self.reset();
-        self.samples.load(self.window, levels, key);
-        let (usable, behind) = self.row_masks();
-        for z in 0..WIDTH - 1 {
-            for y in 0..WIDTH - 1 {
-                let row = z * WIDTH + y;
-                let rows = [row, row + 1, row + WIDTH, row + WIDTH + 1];
-                let all = |masks: &[u16]| rows.iter().fold(!0, |all, &row| all & masks[row] & masks[row] >> 1);
-                let any_behind = rows.iter().fold(0, |any, &row| any | behind[row] | behind[row] >> 1);
-                let mut crossed = all(&usable) & any_behind & !all(&behind);
-                while crossed != 0 {
-                    let x = crossed.trailing_zeros();
-                    crossed &= crossed - 1;
-                    let case = rows.iter().rev().fold(0, |case, &row| case << 2 | usize::from(behind[row] >> x & 3));
-                    self.cube(row * WIDTH + x as usize, case);
-                }
-            }
+    /// The voxels of `next` are fetched into the cache meanwhile.
+    pub fn march(&mut self, levels: u8, key: BrickKey, next: Option<BrickKey>) -> &Patch {
+        dispatch!(self.simd, simd => {
+            self.samples.load(simd, self.window, levels, key);
+            let corners = self.name_corners(simd);
+            let vertices = self.number_edges(corners);
+            self.place_vertices(simd, vertices, read_whole(self.window, next.filter(|_| vertices > 0)));
+        });
+        if !self.by_position.is_empty() {
+            self.join_twins();
         }
-        self.order_vertices();
         &self.patch
     }
 
-    fn reset(&mut self) {
-        if !self.vertices.is_empty() {
-            self.by_edge.fill([NONE; 3]);
+    /// Returns how many corners there are.
+    #[inline(always)]
+    fn name_corners<S: Simd>(&mut self, simd: S) -> usize {
+        let (Samples { usable, behind, .. }, cases, mut count) = (&self.samples, &*CASES, 0);
+        let mut crossed: Masks = [0; _];
+        for (row, crossed) in crossed[..ROWS - WIDTH - 1].iter_mut().enumerate() {
+            let all = |masks: &Masks| masks[row] & masks[row + 1] & masks[row + WIDTH] & masks[row + WIDTH + 1];
+            let (usable, all) = (all(usable), all(behind));
+            let any = behind[row] | behind[row + 1] | behind[row + WIDTH] | behind[row + WIDTH + 1];
+            *crossed = usable & usable >> 1 & (any | any >> 1) & !(all & all >> 1);
         }
-        self.vertices.clear();
+        crossed[WIDTH - 1..].iter_mut().step_by(WIDTH).for_each(|last| *last = 0);
+        for (word, rows) in crossed.as_chunks::<4>().0.iter().enumerate() {
+            for bit in slots(rows.iter().rev().fold(0, |word, &row| word << LANES | u64::from(row))) {
+                let (low, x) = (64 * word + bit, bit % LANES);
+                let behind = &behind[low / LANES..][..WIDTH + 2];
+                let pair = |row: usize| usize::from(behind[row]) >> x & 3;
+                let case = &cases[pair(0) | pair(1) << 2 | pair(WIDTH) << 4 | pair(WIDTH + 1) << 6];
+                (u16x16::load_array_ref(simd, &case.corners) + 4 * low as u16)
+                    .store_slice(&mut self.corners[count..][..MOST_CORNERS]);
+                count += case.count;
+                self.samples.prefetch_color(low);
+                self.samples.prefetch_color(low + STRIDES[1] + STRIDES[2]);
+            }
+        }
+        count
+    }
+
+    /// Makes the triangles, and returns how many vertices they have.
+    #[inline(always)]
+    fn number_edges(&mut self, corners: usize) -> usize {
+        self.patch.triangles.resize(corners / 3, [0; 3]);
+        let (by_edge, edges, mut count) = (&mut *self.by_edge, &mut *self.edges, 0_u32);
+        for (index, &edge) in self.patch.triangles.as_flattened_mut().iter_mut().zip(&self.corners) {
+            let known = &mut by_edge[usize::from(edge) % EDGES];
+            let is_new = *known == NONE;
+            *known = count.min((*known).into()) as u16;
+            (*index, edges[count as usize % EDGES]) = (*known, edge);
+            count += u32::from(is_new);
+        }
+        count as usize
+    }
+
+    /// Each lies where the distance crosses zero between the centres of two neighbouring samples' voxels.
+    #[inline(always)]
+    fn place_vertices<S: Simd>(&mut self, simd: S, count: usize, next: [&Brick; 2]) {
+        let Self { samples, edges, by_edge, by_position, twins, patch: Patch { vertices, colors, .. }, .. } = self;
+        edges[..count].iter().for_each(|&edge| by_edge[usize::from(edge) % EDGES] = NONE);
+        // Any edge serves to fill the last vector up.
+        let (whole, any) = (count.next_multiple_of(16), edges[0]);
+        edges[count..whole].fill(any);
+        vertices.resize(whole, [0; 3]);
+        colors.resize(whole, [0; 3]);
+        let outputs = vertices.as_chunks_mut::<16>().0.iter_mut().zip(colors.as_chunks_mut::<16>().0);
+        for (first, ((vertices, colors), edges)) in (0..).step_by(16).zip(outputs.zip(edges.as_chunks::<16>().0)) {
+            (first..64.min(first + 16)).for_each(|line| next[line / 32].prefetch_voxel(line % 32 * LANES));
+            let edges = i32x16::from_fn(simd, |lane| edges[lane].into());
+            let (low, axes, zero) = (edges >> 2, edges & 3, i32x16::splat(simd, 0));
+            let strides = axes.simd_eq(1).select(zero + STRIDES[1] as i32, zero + STRIDES[2] as i32);
+            let high = low + axes.simd_eq(0).select(zero + 1, strides);
+            let ((a, a_rises), (b, b_rises)) = (samples.distances(low), samples.distances(high));
+            let parts = a.to_float::<f32x16<S>>() * STEPS as f32 / (a - b).to_float::<f32x16<S>>() + 0.5;
+            // Off the ends, so that no two edges' vertices fall together.
+            let parts = parts.to_int::<i32x16<S>>().max(1).min(STEPS - 1);
+            let mut position = voxels_of(low);
+            for (axis, at) in position.iter_mut().enumerate() {
+                *at = *at * STEPS + STEPS / 2 + axes.simd_eq(axis as i32).select(parts, zero);
+            }
+            let mixed = mix(samples.colors(low), samples.colors(high), parts * (256 / STEPS));
+            for (lane, (vertex, color)) in vertices.iter_mut().zip(colors).enumerate() {
+                let [red, green, blue, _] = mixed[lane].to_le_bytes();
+                *vertex = [position[0][lane] as i16, position[1][lane] as i16, position[2][lane] as i16];
+                *color = [red, green, blue];
+            }
+            for lane in slots((a_rises | b_rises).simd_ne(0).to_bitmask()).take_while(|lane| first + lane < count) {
+                let end = |sample: i32| (voxel_of(sample as usize), samples.rise(sample as usize));
+                vertices[lane] = between_levels(end(low[lane]), end(high[lane]), parts[lane]);
+                let index = (first + lane) as u16;
+                let earliest = *by_position.entry(vertices[lane]).or_insert(index);
+                twins.extend((earliest != index).then_some((index, earliest)));
+            }
+        }
+        vertices.truncate(count);
+        colors.truncate(count);
+    }
+
+    /// Drops the triangles that have twins for corners, and numbers the vertices anew as the others first use them.
+    fn join_twins(&mut self) {
         self.by_position.clear();
-        self.patch.vertices.clear();
-        self.patch.colors.clear();
-        self.patch.triangles.clear();
-    }
-
-    /// For each row along x, one bit a sample: whether it is usable, and whether it lies behind the surface.
-    fn row_masks(&self) -> ([u16; WIDTH * WIDTH], [u16; WIDTH * WIDTH]) {
-        let (mut usable, mut behind) = ([0; WIDTH * WIDTH], [0; WIDTH * WIDTH]);
-        dispatch!(self.simd, simd => {
-            for (row, distances) in self.samples.distances().as_chunks::<WIDTH>().0.iter().enumerate() {
-                for start in [0, WIDTH - 8] {
-                    let distances = i32x8::from_slice(simd, &distances[start..start + 8]);
-                    usable[row] |= (distances.simd_gt(UNUSABLE).to_bitmask() as u16) << start;
-                    behind[row] |= (distances.simd_lt(0).to_bitmask() as u16) << start;
-                }
-            }
-        });
-        (usable, behind)
-    }
-
-    fn cube(&mut self, low: usize, case: usize) {
-        let case = &CASES[case];
-        let mut found = [0; 12];
-        for (found, edge) in found.iter_mut().zip(&case.edges) {
-            let (sample, axis) = (low + CORNERS[usize::from(edge.corner)], usize::from(edge.axis));
-            if self.by_edge[sample][axis] == NONE {
-                self.by_edge[sample][axis] = self.add_vertex(sample, axis);
-            }
-            *found = self.by_edge[sample][axis];
+        let Self { edges: firsts, by_edge: numbers, patch, spare, .. } = self;
+        let count = patch.vertices.len();
+        firsts[..count].iter_mut().zip(0..).for_each(|(first, own)| *first = own);
+        self.twins.drain(..).for_each(|(twin, first)| firsts[usize::from(twin)] = first);
+        let (mut kept, mut used) = (0, 0);
+        for at in 0..patch.triangles.len() {
+            let [a, b, c] = patch.triangles[at].map(|corner| firsts[usize::from(corner) % EDGES]);
+            patch.triangles[kept] = [a, b, c];
+            kept += usize::from((a != b) & (b != c) & (c != a));
         }
-        for &[a, b, c] in &case.triangles {
-            let (a, b, c) = (found[usize::from(a)], found[usize::from(b)], found[usize::from(c)]);
-            if a != b && b != c && c != a {
-                self.patch.triangles.push([a, b, c]);
-            }
+        patch.triangles.truncate(kept);
+        for corner in patch.triangles.as_flattened_mut() {
+            let number = &mut numbers[usize::from(*corner) % EDGES];
+            let is_new = *number == NONE;
+            *number = used.min(*number);
+            (firsts[usize::from(used) % EDGES], *corner) = (*corner, *number);
+            used += u16::from(is_new);
         }
-    }
-
-    /// Adds the vertex where the distance crosses zero between the centres of two neighbouring samples' voxels.
-    fn add_vertex(&mut self, low: usize, axis: usize) -> u16 {
-        let high = low + CORNERS[1 << axis];
-        let (a, b) = (voxel_of(low), voxel_of(high));
-        let (a_distance, b_distance) = (self.samples.distances()[low], self.samples.distances()[high]);
-        let (a_rise, b_rise) = (self.samples.rises()[low], self.samples.rises()[high]);
-        // Off the ends, so that no two edges' vertices fall together.
-        let part =
-            ((STEPS as f32 * a_distance as f32 / (a_distance - b_distance) as f32 + 0.5) as i32).clamp(1, STEPS - 1);
-        let next = self.vertices.len() as u16;
-        let mut position = [0; 3];
-        if a_rise | b_rise == 0 {
-            for at in 0..3 {
-                position[at] = (a[at] * STEPS + STEPS / 2 + (b[at] - a[at]) * part) as i16;
-            }
-        } else {
-            let centre = |voxel: i32, rise: u8| ((voxel >> rise) * STEPS + STEPS / 2) << rise;
-            // Rounded to the steps of the finer voxel, which every patch that holds this vertex can express.
-            let finer = a_rise.min(b_rise);
-            for at in 0..3 {
-                let (from, to) = (centre(a[at], a_rise), centre(b[at], b_rise));
-                position[at] = (from + ((((to - from) >> finer) * part + STEPS / 2).div_euclid(STEPS) << finer)) as i16;
-            }
-            let known = *self.by_position.entry(position).or_insert(next);
-            if known != next {
-                return known;
-            }
-        }
-        let color = self.samples.color(a, a_rise).mix(self.samples.color(b, b_rise), (part * (256 / STEPS)) as u32);
-        self.vertices.push(Vertex { position, color: color.get().unwrap_or(GREY), index: NONE });
-        next
-    }
-
-    /// Puts the vertices into the patch in the order in which the triangles first use them.
-    fn order_vertices(&mut self) {
-        for corner in self.patch.triangles.as_flattened_mut() {
-            let vertex = &mut self.vertices[usize::from(*corner)];
-            if vertex.index == NONE {
-                vertex.index = self.patch.vertices.len() as u16;
-                self.patch.vertices.push(vertex.position);
-                self.patch.colors.push(vertex.color);
-            }
-            *corner = vertex.index;
-        }
+        numbers[..count].fill(NONE);
+        let order = firsts[..usize::from(used)].iter().map(|&vertex| usize::from(vertex));
+        spare.vertices.clear();
+        spare.vertices.extend(order.clone().map(|vertex| patch.vertices[vertex]));
+        spare.colors.clear();
+        spare.colors.extend(order.map(|vertex| patch.colors[vertex]));
+        std::mem::swap(&mut patch.vertices, &mut spare.vertices);
+        std::mem::swap(&mut patch.colors, &mut spare.colors);
     }
 }
 
-/// A sample's voxel, counted from the brick's low corner.
+/// The colours `parts` 256ths of the way from `a` to `b`. Where only one was seen it is that one, and else grey.
 #[inline(always)]
-fn voxel_of(sample: usize) -> [i32; 3] {
-    let (sample, width) = (sample as u32, WIDTH as u32);
-    [(sample % width) as i32 - 1, (sample / width % width) as i32 - 1, (sample / (width * width)) as i32 - 1]
+fn mix<S: Simd>(a: i32x16<S>, b: i32x16<S>, parts: i32x16<S>) -> i32x16<S> {
+    let a = a.simd_lt(0).select(a, b.simd_lt(0).select(b, i32x16::splat(a.simd, GREY)));
+    let (a, b): (u16x32<S>, u16x32<S>) = (a.bitcast(), b.simd_lt(0).select(b, a).bitcast());
+    let parts: u16x32<S> = (parts << 16 | parts).bitcast();
+    let rest = u16x32::splat(a.simd, 256) - parts;
+    let red_and_blue = ((a & 255) * rest + (b & 255) * parts + 128) >> 8;
+    (red_and_blue | ((a >> 8) * rest + (b >> 8) * parts + 128) & 0xff00).bitcast()
+}
+
+/// The point `part` steps of the way between the centres of two voxels, each so many levels up.
+fn between_levels((a, a_rise): ([i32; 3], u8), (b, b_rise): ([i32; 3], u8), part: i32) -> [i16; 3] {
+    let centre = |voxel: i32, rise: u8| ((voxel >> rise) * STEPS + STEPS / 2) << rise;
+    // Rounded to the steps of the finer voxel, which every patch that holds this vertex can express.
+    let finer = a_rise.min(b_rise);
+    std::array::from_fn(|at| {
+        let (from, to) = (centre(a[at], a_rise), centre(b[at], b_rise));
+        (from + ((((to - from) >> finer) * part + STEPS / 2).div_euclid(STEPS) << finer)) as i16
+    })
 }

@@ -31,15 +31,35 @@ const INFLUENCE: i64 = 2;
 /// The places of the bricks whose patches a change to `changed` may alter.
 pub(crate) fn stale_patches(changed: &BrickSet, levels: u8) -> BrickSet {
     let mut near = BrickSet::default();
-    for changed in changed.chunks().flat_map(bricks_of) {
-        for level in 0..levels {
-            let (side, margin) = ((SIDE as i64) << changed.level, INFLUENCE << level.max(changed.level));
-            let brick = |voxel: i64| voxel.div_euclid((SIDE as i64) << level) as i32;
-            let start = changed.at.map(|at| i64::from(at) * side);
-            near.insert_box(level, start.map(|at| brick(at - margin)), start.map(|at| brick(at + side + margin - 1)));
+    for ((chunk, mask), level) in changed.chunks().flat_map(|chunk| (0..levels).map(move |level| (chunk, level))) {
+        let (side, margin) = ((SIDE as i64) << chunk.level, INFLUENCE << level.max(chunk.level));
+        let brick = |voxel: i64| (voxel >> (SIDE.ilog2() + u32::from(level))) as i32;
+        let [xs, ys, zs] = chunk.at.map(|at| {
+            let starts = [0, 1, 2, 3].map(|place| (4 * i64::from(at) + place) * side);
+            starts.map(|start| [brick(start - margin), brick(start + side + margin - 1)])
+        });
+        for (x, mask) in spread(mask, 0, xs) {
+            for (y, mask) in spread(mask, 1, ys) {
+                near.extend(spread(mask, 2, zs).map(|(z, mask)| (ChunkKey { level, at: [x, y, z] }, mask)));
+            }
         }
     }
     near
+}
+
+/// Takes each of a chunk's four slices across an axis to its run of bricks, from a first to a last. Yields the chunks
+/// along that axis that get any, with their masks.
+fn spread(mask: u64, axis: usize, runs: [[i32; 2]; 4]) -> impl Iterator<Item = (i32, u64)> {
+    const FIRST_SLICES: [u64; 3] = [0x1111_1111_1111_1111, 0x000f_000f_000f_000f, 0xffff];
+    let step = 1 << (2 * axis);
+    let within = move |chunk: i32| {
+        let moved = runs.iter().zip(0..).flat_map(|(&[first, last], place)| {
+            let slice = mask >> (place * step) & FIRST_SLICES[axis];
+            ((first - 4 * chunk).max(0)..(last + 1 - 4 * chunk).min(4)).map(move |to| slice << (to * step))
+        });
+        (chunk, moved.fold(0, |all, slice| all | slice))
+    };
+    (runs[0][0] >> 2..=runs[3][1] >> 2).map(within).filter(|&(_, mask)| mask != 0)
 }
 
 fn bricks_of((chunk, mask): (ChunkKey, u64)) -> impl Iterator<Item = BrickKey> {
@@ -68,8 +88,10 @@ pub(crate) fn mesh_bricks<T: Send>(
         }
         window.show(source, &open, &known)?;
         let window = &*window;
-        let march = |marcher: &mut Marcher<'_>, key| (key, finish(key, marcher.march(levels, key)));
-        take(keys.into_par_iter().with_min_len(16).map_init(|| Marcher::new(window), march).collect())?;
+        let march = |marcher: &mut Marcher<'_>, (at, &key): (usize, _)| {
+            (key, finish(key, marcher.march(levels, key, keys.get(at + 1).copied())))
+        };
+        take(keys.par_iter().enumerate().with_min_len(16).map_init(|| Marcher::new(window), march).collect())?;
     }
     Ok(())
 }

@@ -1,5 +1,6 @@
 use std::collections::{BTreeMap, HashMap};
 
+use fearless_simd::Level;
 use nalgebra::Vector3;
 use rand::prelude::*;
 
@@ -117,5 +118,55 @@ fn patches_come_back_from_their_encoding_and_damage_never_panics() {
                 assert!(found.triangles.as_flattened().iter().all(|&at| usize::from(at) < found.vertices.len()));
             }
         }
+    }
+}
+
+#[test]
+fn every_instruction_set_gives_the_same_patches() {
+    let (mut volume, centre) = patchwork(&mut SmallRng::seed_from_u64(4));
+    let bricks = all(&volume);
+    for key in bricks.chunks().flat_map(bricks_of).filter(|key| key.level < 2).step_by(3) {
+        volume.paint(&SETTINGS, key, |point| ball(centre, 0.3)(point).filter(|_| (point[1] * 90.0).sin() < 0.5));
+    }
+    let (expected, mut window) = (patches(&volume, &bricks, 1 << 30), Window::new(1 << 30));
+    window.show(&volume, &bricks, &bricks).unwrap();
+    for level in [Level::baseline(), Level::fallback()] {
+        let mut marcher = Marcher::new(&window);
+        marcher.simd = level;
+        assert!(expected.iter().all(|(&key, patch)| marcher.march(SETTINGS.levels, key, None) == patch), "{level:?}");
+    }
+}
+
+#[test]
+fn the_stale_patches_are_those_in_a_box_round_each_changed_brick() {
+    let random = &mut SmallRng::seed_from_u64(5);
+    for _ in 0..50 {
+        let (mut changed, mut expected) = (BrickSet::default(), BrickSet::default());
+        for _ in 0..6 {
+            let (own, at) = (random.random_range(0..4), [(); 3].map(|()| random.random_range(-5..5)));
+            changed.insert(BrickKey { level: own, at });
+            for level in 0..4 {
+                let (side, margin) = (8_i32 << own, 2 << level.max(own));
+                let brick = |offset: i32| at.map(|at: i32| (at * side + offset).div_euclid(8 << level));
+                expected.insert_box(level, brick(-margin), brick(side + margin - 1));
+            }
+        }
+        assert_eq!(stale_patches(&changed, 4).sorted(), expected.sorted());
+    }
+}
+
+#[test]
+fn patches_of_any_length_with_a_few_huge_steps_come_back_from_their_encoding() {
+    let random = &mut SmallRng::seed_from_u64(6);
+    for vertices in (3..140).chain([3000]) {
+        let mut patch = Patch::default();
+        for _ in 0..vertices {
+            let reach = if random.random_bool(0.03) { i16::MAX } else { 1 << (vertices % 12) };
+            patch.vertices.push([(); 3].map(|()| random.random_range(-reach..=reach)));
+            patch.colors.push(if random.random_bool(0.1) { random.random() } else { [7; 3] });
+        }
+        patch.triangles.push([0, 1, 2]);
+        patch.triangles.extend((3..vertices).map(|new| [new - 1, new, random.random_range(0..new)]));
+        assert_eq!(Patch::decode(&patch.encode()).unwrap(), patch);
     }
 }

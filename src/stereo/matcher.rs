@@ -51,18 +51,14 @@ impl Matcher {
         // One scale more tells the paths of the first full search how they enter each tile.
         self.scales.resize_with((0..).take_while(|halvings| !small(halvings)).count() + 2, Scale::default);
         self.range = range;
-        for (side, image) in images.into_iter().enumerate() {
-            self.scales[0].pictures[side].load(self.level, image);
-            for scale in 1..self.scales.len() {
-                let (finer, coarser) = self.scales.split_at_mut(scale);
-                coarser[0].pictures[side].halve(self.level, &finer[scale - 1].pictures[side]);
-            }
-        }
+        let (level, pairs) = (self.level, self.scales.iter_mut().map(|scale| scale.pictures.each_mut().into()));
+        let (lefts, rights): (Vec<&mut Picture>, Vec<&mut Picture>) = pairs.unzip();
+        rayon::join(|| load_pyramid(level, images[0], lefts), || load_pyramid(level, images[1], rights));
         let [left, right] = &self.scales[0].pictures;
         // Both images meet at one contrast, whatever their exposures.
         let ratio = (left.contrast().max(0.1) / right.contrast().max(0.1)).clamp(1.0 / 16.0, 16.0).sqrt();
-        left.detail(self.level, ratio.recip(), &mut self.details[0]);
-        right.detail(self.level, ratio, &mut self.details[1]);
+        let [of_left, of_right] = &mut self.details;
+        rayon::join(|| left.detail(level, ratio.recip(), of_left), || right.detail(level, ratio, of_right));
     }
 
     pub fn survey(&self) -> Option<Finding> {
@@ -117,6 +113,18 @@ impl Matcher {
             let start = filter::snap(level, &self.filled, found, &pictures[0].grey);
             filter::median(level, &variational::minimise(level, pictures, found, &start), &mut self.filled);
         }
+    }
+}
+
+/// The finest picture comes first.
+fn load_pyramid(level: Level, image: &ColorImage, pictures: Vec<&mut Picture>) {
+    let mut finer = None;
+    for picture in pictures {
+        match finer {
+            Some(finer) => picture.halve(level, finer),
+            None => picture.load(level, image),
+        }
+        finer = Some(&*picture);
     }
 }
 

@@ -65,6 +65,11 @@ impl StereoMatcher {
     /// Takes the left and the right image. The first pair and every thirtieth are checked against the calibration; so
     /// is each one after a refusal.
     pub fn depth(&mut self, images: [&ColorImage; 2], resolution: Resolution) -> Result<StereoDepth> {
+        // From outside the pool, each of some fifty parallel steps would put this thread to sleep and wake another.
+        rayon::scope(|_| self.depth_in_pool(images, resolution))
+    }
+
+    fn depth_in_pool(&mut self, images: [&ColorImage; 2], resolution: Resolution) -> Result<StereoDepth> {
         self.check_sizes(images)?;
         let doubt = self.check_now_and_then(images)?;
         let Self { rig, full, half, .. } = self;
@@ -140,7 +145,8 @@ impl View {
 
     /// Gives the rectified left image.
     fn load<'a>(&mut self, images: [&'a ColorImage; 2]) -> Cow<'a, ColorImage> {
-        let [left, right] = [0, 1].map(|side| self.remaps[side].apply(self.level, images[side]));
+        let remap = |side: usize| self.remaps[side].apply(self.level, images[side]);
+        let (left, right) = rayon::join(|| remap(0), || remap(1));
         self.matcher.load([&left, &right], self.range);
         left
     }
@@ -167,9 +173,10 @@ impl View {
         rows.enumerate().with_min_len(8).for_each(|(y, (depth, deviation))| {
             let [left, right] =
                 self.remaps.each_ref().map(|remap| [remap.seen[y].start as f32, remap.seen[y].end as f32]);
-            for (pixels, cell) in deviation.chunks_mut(CELL).zip(refinement.deviations(y)) {
-                pixels.fill((cell * cell + LEAST_DEVIATION * LEAST_DEVIATION).sqrt());
-            }
+            let total = |cell: &f32| (cell * cell + LEAST_DEVIATION * LEAST_DEVIATION).sqrt();
+            let ((whole, rest), cells) = (deviation.as_chunks_mut::<CELL>(), refinement.deviations(y));
+            whole.iter_mut().zip(cells).for_each(|(pixels, cell)| *pixels = [total(cell); CELL]);
+            rest.fill(cells.get(whole.len()).map_or(0.0, total));
             let pixels = depth.iter_mut().zip(deviation).zip(found.row(y));
             dispatch!(self.level, _ => for (x, ((depth, deviation), &found)) in pixels.enumerate() {
                 let (x, disparity) = (x as i32 as f32, f32::from(found) / f32::from(ONE));

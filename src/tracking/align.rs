@@ -109,15 +109,22 @@ impl Aligner<'_> {
             noise: WARP * self.noise,
             edge: EDGE * (1 + level) as f32,
         };
-        let model = if self.with_depth { &self.model.levels[level][..] } else { &[] };
-        geometric(self.level, model, pose, &self.frame.depth[level], error)
+        if !self.with_depth {
+            return Term::default();
+        }
+        geometric(self.level, &self.model.levels[level].shape, pose, &self.frame.depth[level], error)
     }
 
     fn photometric(&self, level: usize, pose: &Isometry3<f64>, exposure: &mut Exposure) -> Term {
         let Some((grey, color_from_depth)) = &self.frame.grey else { return Term::default() };
         let term;
-        (term, *exposure) =
-            photometric(self.level, &self.model.levels[level], pose, (&grey[level], color_from_depth), *exposure);
+        (term, *exposure) = photometric(
+            self.level,
+            &self.model.levels[level].texture,
+            pose,
+            (&grey[level], color_from_depth),
+            *exposure,
+        );
         term
     }
 }

@@ -1,6 +1,6 @@
 //! A frame as tracking sees it: small pinhole images of depth and brightness, at several resolutions.
 
-use fearless_simd::{Level, dispatch};
+use fearless_simd::{Level, dispatch, f32x16, i32x16, prelude::*};
 use nalgebra::{Isometry3, Vector3};
 
 use crate::config::DepthSettings;
@@ -32,6 +32,13 @@ impl Plane {
             * depth
     }
 
+    /// The rays `(x, y, 1)` of sixteen pixels in a row.
+    #[inline(always)]
+    pub fn rays<S: Simd>(&self, simd: S, x: usize, y: usize) -> [f32x16<S>; 2] {
+        let columns = f32x16::from_fn(simd, |lane| lane as f32) + (x as f32 - self.centre[0]);
+        [columns / self.focal[0], f32x16::splat(simd, (y as f32 - self.centre[1]) / self.focal[1])]
+    }
+
     /// The value that a point falls on, interpolated.
     pub fn at(&self, point: &Vector3<f32>) -> f32 {
         let [u, v] = [0, 1].map(|axis| self.focal[axis] * point[axis] / point.z + self.centre[axis]);
@@ -44,28 +51,19 @@ impl Plane {
         above + (below - above) * (v - y as f32)
     }
 
-    /// Each pixel is the mean of four, of those that have a value. With `edge`, it has none where they differ by more
-    /// than that share.
-    pub fn halved(&self, level: Level, edge: Option<f32>) -> Self {
-        let (width, height, limit) = (self.width / 2, self.height / 2, 1.0 + edge.unwrap_or(f32::INFINITY));
-        let mut values = vec![0.0; width * height];
-        let pairs_of_rows = self.values.chunks_exact(2 * self.width.max(1));
-        dispatch!(level, _simd => {
-            for (out, rows) in values.chunks_exact_mut(width.max(1)).zip(pairs_of_rows) {
-                let (above, below) = rows.split_at(self.width);
-                for ((out, &[a, b]), &[c, d]) in out.iter_mut().zip(above.as_chunks().0).zip(below.as_chunks().0) {
-                    let (mut sum, mut count, mut least, mut most) = (0.0, 0.0, f32::INFINITY, 0.0);
-                    for value in [a, b, c, d] {
-                        (sum, count) = if value >= 0.0 { (sum + value, count + 1.0) } else { (sum, count) };
-                        least = if value < least { value } else { least };
-                        most = if value > most { value } else { most };
-                    }
-                    *out = if count < 2.0 || most > least * limit { f32::NAN } else { sum / count };
-                }
-            }
-        });
+    /// Of half the size, with no values yet.
+    fn half(&self) -> Self {
+        let (width, height) = (self.width / 2, self.height / 2);
         let (focal, centre) = (self.focal.map(|focal| focal / 2.0), self.centre.map(|centre| centre / 2.0 - 0.25));
-        Self { width, height, focal, centre, values }
+        Self { width, height, focal, centre, values: vec![0.0; width * height] }
+    }
+
+    fn halved(&self, level: Level, edge: Option<f32>) -> Self {
+        let (mut half, pairs_of_rows) = (self.half(), self.values.chunks_exact(2 * self.width.max(1)));
+        for (out, rows) in half.values.chunks_exact_mut(half.width.max(1)).zip(pairs_of_rows) {
+            halve(level, rows, edge, out);
+        }
+        half
     }
 
     /// This, and coarser ones.
@@ -76,26 +74,81 @@ impl Plane {
     }
 }
 
+/// It takes `value` itself, not a reference, so that compilers see that no store changes it.
+#[inline(always)]
+fn convert<T: Copy>(pixels: &[T], value: impl Fn(T) -> f32, values: &mut [f32]) {
+    for (out, &pixel) in values.iter_mut().zip(pixels) {
+        *out = value(pixel);
+    }
+}
+
+/// Makes a row of two. Each pixel is the mean of four, of those that have a value. With `edge`, it has none where they
+/// differ by more than that share.
+fn halve(level: Level, rows: &[f32], edge: Option<f32>, out: &mut [f32]) {
+    let ((above, below), limit) = (rows.split_at(rows.len() / 2), 1.0 + edge.unwrap_or(f32::INFINITY));
+    dispatch!(level, _simd => for ((out, &[a, b]), &[c, d]) in out.iter_mut().zip(above.as_chunks().0).zip(below.as_chunks().0) {
+        let (mut sum, mut count, mut least, mut most) = (0.0, 0.0, f32::INFINITY, 0.0);
+        for value in [a, b, c, d] {
+            (sum, count) = if value >= 0.0 { (sum + value, count + 1.0) } else { (sum, count) };
+            least = if value < least { value } else { least };
+            most = if value > most { value } else { most };
+        }
+        *out = if count < 2.0 || most > least * limit { f32::NAN } else { sum / count };
+    });
+}
+
+/// The first sixteen values, or as many as there are and then NaN.
+#[inline(always)]
+pub(super) fn padded<S: Simd>(simd: S, values: &[f32]) -> f32x16<S> {
+    match values.first_chunk() {
+        Some(values) => f32x16::load_array_ref(simd, values),
+        None => f32x16::from_fn(simd, |lane| values.get(lane).copied().unwrap_or(f32::NAN)),
+    }
+}
+
 /// For each pixel of a pinhole with a camera's intrinsics, the camera's own pixel that sees the same way.
 #[derive(Default)]
 struct Straightener(Option<(Camera, Vec<u32>)>);
 
 impl Straightener {
-    fn plane(&mut self, level: Level, camera: &Camera, mut values: Vec<f32>, edge: Option<f32>) -> Plane {
+    fn plane<T: Copy>(
+        &mut self,
+        level: Level,
+        camera: &Camera,
+        (pixels, value): (&[T], impl Fn(T) -> f32 + Copy),
+        edge: Option<f32>,
+    ) -> Plane {
         let (width, height) = (camera.width as usize, camera.height as usize);
-        if camera.lens != Lens::Pinhole {
+        let sources = (camera.lens != Lens::Pinhole).then(|| {
             self.0.take_if(|(known, _)| known != camera);
             let source = |index: usize| {
                 let (x, y) = ((index % width) as f64 - camera.cx, (index / width) as f64 - camera.cy);
                 let [u, v] = camera.project([x / camera.fx, y / camera.fy, 1.0])?.map(f64::round);
                 (u >= 0.0 && v >= 0.0 && u < width as f64 && v < height as f64).then_some((v * width as f64 + u) as u32)
             };
-            let all = || (*camera, (0..values.len()).map(|index| source(index).unwrap_or(u32::MAX)).collect());
-            let (_, sources) = self.0.get_or_insert_with(all);
-            values = sources.iter().map(|&source| values.get(source as usize).copied().unwrap_or(f32::NAN)).collect();
-        }
+            let all = || (*camera, (0..pixels.len()).map(|index| source(index).unwrap_or(u32::MAX)).collect());
+            &self.0.get_or_insert_with(all).1
+        });
+        let fill = |first: usize, values: &mut [f32]| match sources {
+            Some(sources) => values.iter_mut().zip(&sources[first..]).for_each(|(out, &source)| {
+                *out = pixels.get(source as usize).map_or(f32::NAN, |&pixel| value(pixel));
+            }),
+            None => dispatch!(level, _simd => convert(&pixels[first..], value, values)),
+        };
         let (focal, centre) = ([camera.fx as f32, camera.fy as f32], [camera.cx as f32, camera.cy as f32]);
-        let mut plane = Plane { width, height, focal, centre, values };
+        // Of an image that is halved, only two rows at a time are made whole, so that they stay in the cache.
+        let rows = if width > WIDEST { 2 } else { height };
+        let mut plane = Plane { width, height, focal, centre, values: vec![0.0; width * rows] };
+        if width <= WIDEST {
+            fill(0, &mut plane.values);
+            return plane;
+        }
+        let mut half = plane.half();
+        for (y, out) in half.values.chunks_exact_mut(half.width).enumerate() {
+            fill(2 * y * width, &mut plane.values);
+            halve(level, &plane.values, edge, out);
+        }
+        plane = half;
         while plane.width > WIDEST {
             plane = plane.halved(level, edge);
         }
@@ -127,21 +180,23 @@ impl Imager {
     pub fn images(&mut self, level: Level, view: &View, settings: &DepthSettings) -> Images {
         let [for_depth, for_color] = &mut self.0;
         let (scale, near, far) = (view.metres_per_unit as f32, settings.min_range as f32, settings.max_range as f32);
-        let metres = |unit: f32| {
+        let metres = move |unit: f32| {
             let usable = (unit * scale > near) & (unit * scale <= far) & (unit != f32::from(u16::MAX));
             if usable { unit * scale } else { f32::NAN }
         };
         let depth = || {
-            let values = dispatch!(level, _simd => match &view.depth.pixels {
-                DepthPixels::U16(pixels) => pixels.iter().map(|&unit| metres(unit.into())).collect(),
-                DepthPixels::F32(pixels) => pixels.iter().map(|&unit| metres(unit)).collect(),
-            });
-            for_depth.plane(level, &view.camera, values, Some(EDGE)).pyramid(level, Some(EDGE))
+            let plane = match &view.depth.pixels {
+                DepthPixels::U16(pixels) => {
+                    for_depth.plane(level, &view.camera, (pixels, move |unit: u16| metres(unit.into())), Some(EDGE))
+                }
+                DepthPixels::F32(pixels) => for_depth.plane(level, &view.camera, (pixels, metres), Some(EDGE)),
+            };
+            plane.pyramid(level, Some(EDGE))
         };
         let grey = || {
             let (image, camera, color_from_depth) = view.color.as_ref()?;
-            let values = dispatch!(level, _simd => image.pixels.iter().map(|&color| brightness(color)).collect());
-            Some((for_color.plane(level, camera, values, None).pyramid(level, None), color_from_depth.0))
+            let plane = for_color.plane(level, camera, (&image.pixels, brightness), None);
+            Some((plane.pyramid(level, None), color_from_depth.0))
         };
         let (depth, grey) = rayon::join(depth, grey);
         Images { depth, grey }
@@ -150,6 +205,12 @@ impl Imager {
 
 /// Of a colour whose lowest byte is red.
 #[inline(always)]
-pub(super) fn brightness(color: u32) -> f32 {
+fn brightness(color: u32) -> f32 {
     ((color & 255) + (color >> 7 & 510) + (color >> 16 & 255)) as i32 as f32 * 0.25
+}
+
+/// Likewise.
+#[inline(always)]
+pub(super) fn brightnesses<S: Simd>(colors: i32x16<S>) -> f32x16<S> {
+    ((colors & 255) + (colors >> 7 & 510) + (colors >> 16 & 255)).to_float::<f32x16<S>>() * 0.25
 }

@@ -120,7 +120,7 @@ impl Tracker {
         let mut eye = self.eyes.remove(shot.sensor).unwrap_or_default();
         let frame = eye.imager.images(self.level, shot.view, &self.settings);
         if let Some((latest, pose)) = eye.latest.take_if(|_| !shot.hurried || eye.model.is_none()) {
-            eye.model = Some(Model::new(self.level, pose, cast::cast(map, &pose, &latest, patience)));
+            eye.model = Some(Model::new(self.level, pose, cast::cast(self.level, map, &pose, &latest, patience)));
         }
         let has_depth = frame.has_depth();
 

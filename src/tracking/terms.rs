@@ -1,12 +1,12 @@
-//! The two terms of the cost, eight points at a time. Each projects the model's points into one of the frame's images.
+//! The two terms of the cost, sixteen points at a time. Each projects the model's points into one of the frame's images.
 //!
 //! A motion moves the points in the depth camera's frame, from the left.
 
-use fearless_simd::{Level, dispatch, f32x8, i32x8, mask32x8, prelude::*};
+use fearless_simd::{Level, dispatch, f32x16, i32x16, mask32x16, prelude::*};
 use nalgebra::{Isometry3, Matrix3x4};
 
 use super::images::Plane;
-use super::model::Octet;
+use super::model::Points;
 use crate::odometry::Normal;
 use crate::volume::gather;
 
@@ -17,7 +17,7 @@ pub(super) const FAINTEST: f32 = 2.5;
 /// light changes with the view, and a colour camera may be badly calibrated.
 const LEAST_ERROR: f64 = 5.0;
 
-type Three<S> = [f32x8<S>; 3];
+type Three<S> = [f32x16<S>; 3];
 
 /// A term's normal equations, and how its points fared.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,22 +49,22 @@ pub(super) struct Exposure {
 
 /// The products of each pair of a Jacobian's six values and its residual, lane by lane.
 struct Sums<S: Simd> {
-    products: [f32x8<S>; 27],
-    landed: f32x8<S>,
-    agreeing: f32x8<S>,
+    products: [f32x16<S>; 27],
+    landed: f32x16<S>,
+    agreeing: f32x16<S>,
 }
 
 impl<S: Simd> Sums<S> {
     #[inline(always)]
     fn new(simd: S) -> Self {
-        let zero = f32x8::splat(simd, 0.0);
+        let zero = f32x16::splat(simd, 0.0);
         Self { products: [zero; 27], landed: zero, agreeing: zero }
     }
 
     /// A residual, in standard deviations, that grows by `slope` when `point` moves. Its weight is Geman and McClure's.
     #[inline(always)]
-    fn add(&mut self, valid: mask32x8<S>, point: Three<S>, slope: Three<S>, residual: f32x8<S>) {
-        let (zero, one) = (f32x8::splat(residual.simd, 0.0), f32x8::splat(residual.simd, 1.0));
+    fn add(&mut self, valid: mask32x16<S>, point: Three<S>, slope: Three<S>, residual: f32x16<S>) {
+        let (zero, one) = (f32x16::splat(residual.simd, 0.0), f32x16::splat(residual.simd, 1.0));
         let (turn, root) = (cross(point, slope), (residual * residual).mul_add(1.0 / 9.0, 1.0).recip());
         let mut row = [slope[0], slope[1], slope[2], turn[0], turn[1], turn[2], residual];
         for value in &mut row {
@@ -97,8 +97,8 @@ impl<S: Simd> Sums<S> {
 }
 
 #[inline(always)]
-fn total<S: Simd>(lanes: f32x8<S>) -> f64 {
-    lanes.to_array().into_iter().map(f64::from).sum()
+fn total<S: Simd>(lanes: f32x16<S>) -> f64 {
+    lanes.reduce_sum().into()
 }
 
 #[inline(always)]
@@ -121,14 +121,9 @@ fn apply<S: Simd>(matrix: &Matrix3x4<f32>, [x, y, z]: Three<S>, w: f32) -> Three
     moved
 }
 
-#[inline(always)]
-fn load<S: Simd>(simd: S, [x, y, z]: &[[f32; 8]; 3]) -> Three<S> {
-    [f32x8::load_array_ref(simd, x), f32x8::load_array_ref(simd, y), f32x8::load_array_ref(simd, z)]
-}
-
 /// Whether each point falls on values, and their bilinear interpolation with its slopes across and down.
 #[inline(always)]
-fn look_up<S: Simd>(image: &Plane, [x, y, z]: Three<S>) -> (mask32x8<S>, Three<S>) {
+fn look_up<S: Simd>(image: &Plane, [x, y, z]: Three<S>) -> (mask32x16<S>, Three<S>) {
     let inverse = z.recip();
     let (u, v) = (
         (x * inverse).mul_add(image.focal[0], image.centre[0]),
@@ -136,15 +131,12 @@ fn look_up<S: Simd>(image: &Plane, [x, y, z]: Three<S>) -> (mask32x8<S>, Three<S
     );
     let inside = z.simd_gt(0.01) & u.simd_ge(0.0) & v.simd_ge(0.0);
     let inside = inside & u.simd_lt(image.width as f32 - 1.0) & v.simd_lt(image.height as f32 - 1.0);
-    let zero = f32x8::splat(z.simd, 0.0);
+    let zero = f32x16::splat(z.simd, 0.0);
     let (column, row) = (inside.select(u, zero).floor(), inside.select(v, zero).floor());
     let (index, table) =
-        (row.mul_add(image.width as f32, column).to_int::<i32x8<S>>(), bytemuck::cast_slice(&image.values));
-    let mut corners = [zero; 4];
-    for (corner, offset) in corners.iter_mut().zip([0, 1, image.width, image.width + 1]) {
-        *corner = gather(table, index + offset as i32).bitcast();
-    }
-    let [a, b, c, d] = corners;
+        (row.mul_add(image.width as f32, column).to_int::<i32x16<S>>(), bytemuck::cast_slice(&image.values));
+    let ([a, b], [c, d]) = (gather(table, index), gather(table, index + image.width as i32));
+    let [a, b, c, d]: [f32x16<S>; 4] = [a.bitcast(), b.bitcast(), c.bitcast(), d.bitcast()];
     let (above, below) = ((b - a).mul_add(u - column, a), (d - c).mul_add(u - column, c));
     let value = (below - above).mul_add(v - row, above);
     (inside & value.simd_eq(value), [value, ((d - c) - (b - a)).mul_add(v - row, b - a), below - above])
@@ -153,7 +145,7 @@ fn look_up<S: Simd>(image: &Plane, [x, y, z]: Three<S>) -> (mask32x8<S>, Three<S
 /// The distance of each point's reading from its plane.
 pub(super) fn geometric(
     level: Level,
-    model: &[Octet],
+    model: &Points<6>,
     camera_from_model: &Isometry3<f64>,
     depth: &Plane,
     error: DepthError,
@@ -161,9 +153,9 @@ pub(super) fn geometric(
     let matrix = rows(camera_from_model);
     dispatch!(level, simd => {
         let mut sums = Sums::new(simd);
-        for octet in model.iter().filter(|_| !depth.values.is_empty()) {
-            let point = apply(&matrix, load(simd, &octet.position), 1.0);
-            let normal = apply(&matrix, load(simd, &octet.normal), 0.0);
+        for first in (0..model.count).step_by(16).filter(|_| depth.values.len() > 1) {
+            let [x, y, z, a, b, c] = model.load(simd, first);
+            let (point, normal) = (apply(&matrix, [x, y, z], 1.0), apply(&matrix, [a, b, c], 0.0));
             let (valid, [reading, across, down]) = look_up(depth, point);
             let valid = valid & across.abs().max(down.abs()).simd_lt(reading * error.edge);
             let sharpness = (reading * reading).mul_add(error.noise, error.floor).recip();
@@ -180,7 +172,7 @@ pub(super) fn geometric(
 /// The difference in brightness at each point, and the exposure that best explains it.
 pub(super) fn photometric(
     level: Level,
-    model: &[Octet],
+    model: &Points<4>,
     camera_from_model: &Isometry3<f64>,
     (grey, color_from_camera): (&Plane, &Isometry3<f64>),
     exposure: Exposure,
@@ -188,14 +180,13 @@ pub(super) fn photometric(
     let (matrix, to_color, back) =
         (rows(camera_from_model), rows(color_from_camera), rows(&color_from_camera.inverse()));
     let (term, [count, own, seen, own_squared, seen_squared, misfit]) = dispatch!(level, simd => {
-        let (mut sums, zero) = (Sums::new(simd), f32x8::splat(simd, 0.0));
+        let (mut sums, zero) = (Sums::new(simd), f32x16::splat(simd, 0.0));
         let mut moments = [zero; 6];
-        for octet in model.iter().filter(|_| !grey.values.is_empty()) {
-            let point = apply(&matrix, load(simd, &octet.position), 1.0);
-            let own = f32x8::load_array_ref(simd, &octet.grey);
+        for first in (0..model.count).step_by(16).filter(|_| grey.values.len() > 1) {
+            let [x, y, z, own] = model.load(simd, first);
+            let point = apply(&matrix, [x, y, z], 1.0);
             let in_color = apply(&to_color, point, 1.0);
             let (valid, [seen, across, down]) = look_up(grey, in_color);
-            let valid = valid & own.simd_eq(own);
             for (sum, term) in moments.iter_mut().zip([zero + 1.0, own, seen, own * own, seen * seen]) {
                 *sum += valid.select(term, zero);
             }

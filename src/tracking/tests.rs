@@ -1,7 +1,7 @@
 use nalgebra::Vector6;
 
 use super::images::Plane;
-use super::model::Octet;
+use super::model::Surface;
 use super::terms::{DepthError, Exposure, geometric, photometric};
 use super::*;
 use crate::frame::DepthPixels;
@@ -199,7 +199,7 @@ fn the_ray_cast_gives_the_fused_surface_and_not_the_last_frames_noise() {
     let mut view = bench.view(&scene, &pose);
     (view.metres_per_unit, view.color) = (0.00101, None);
     let frame = Imager::default().images(Level::new(), &view, &bench.config.depth);
-    let [depth, grey] = cast::cast(&bench.map(), &pose.0, &frame, Patience::Wait);
+    let [depth, grey] = cast::cast(Level::new(), &bench.map(), &pose.0, &frame, Patience::Wait);
     let near = |plane: &Plane, value: f32, within: f32| {
         plane.values.iter().filter(|found| (*found - value).abs() < within).count()
     };
@@ -232,33 +232,32 @@ fn both_terms_match_a_plain_reference_with_finite_differences_on_every_instructi
     };
     let (depth, grey) =
         (plane(|x, y| 1.5 + 0.1 * (x / 6.0).sin() + 0.01 * y), plane(|x, y| 20.0 + 3.0 * x + 2.0 * y + 0.05 * x * y));
-    let model = model::octets(&depth, &grey, 1.0);
+    let Surface { shape, texture } = Surface::new(Level::new(), &depth, &grey, 1.0);
+    assert_eq!([shape.count, texture.count], [38 * 28; 2]);
     let pose = Isometry3::new(Vector3::new(0.02, -0.01, 0.015), Vector3::new(0.01, 0.02, -0.03));
     let color_from_depth = Isometry3::new(Vector3::x() * 0.03, Vector3::y() * 0.02);
-    let lane = |index: usize, part: fn(&Octet) -> &[[f32; 8]; 3]| {
-        Vector3::from(part(&model[index / 8]).map(|all| f64::from(all[index % 8])))
-    };
-    let point = |index: usize| pose * nalgebra::Point3::from(lane(index, |octet| &octet.position));
+    let three = |lists: &[Vec<f32>], index: usize| Vector3::from_fn(|axis, _| f64::from(lists[axis][index]));
+    let point = |index: usize| pose * nalgebra::Point3::from(three(&shape.lists, index));
     let look_up = |image: &Plane, point: nalgebra::Point3<f64>| {
         Some(f64::from(image.at(&point.coords.cast()))).filter(|value| !value.is_nan())
     };
 
-    let by_depth = reference(8 * model.len(), |index, motion| {
-        let (reading, normal) = (look_up(&depth, point(index))?, pose * lane(index, |octet| &octet.normal));
+    let by_depth = reference(shape.count, |index, motion| {
+        let (reading, normal) = (look_up(&depth, point(index))?, pose * three(&shape.lists[3..], index));
         Some(
             (motion * normal).dot(&(motion * point(index) - point(index) * (reading / point(index).z)))
                 / (0.01 + 0.002 * reading * reading),
         )
     });
-    let by_color = reference(8 * model.len(), |index, motion| {
-        let expected = 0.9 * f64::from(model[index / 8].grey[index % 8]) + 7.0;
+    let by_color = reference(shape.count, |index, motion| {
+        let expected = 0.9 * f64::from(texture.lists[3][index]) + 7.0;
         Some((look_up(&grey, color_from_depth * motion * point(index))? - expected) / 4.0)
     });
     for level in [Level::new(), Level::baseline(), Level::fallback()] {
         let exposure = Exposure { gain: 0.9, offset: 7.0, error: 4.0, likeness: 0.0 };
         let found = [
-            geometric(level, &model, &pose, &depth, DepthError { floor: 0.01, noise: 0.002, edge: 1.0 }),
-            photometric(level, &model, &pose, (&grey, &color_from_depth), exposure).0,
+            geometric(level, &shape, &pose, &depth, DepthError { floor: 0.01, noise: 0.002, edge: 1.0 }),
+            photometric(level, &texture, &pose, (&grey, &color_from_depth), exposure).0,
         ];
         for (found, expected) in found.iter().zip([by_depth, by_color]) {
             assert!(

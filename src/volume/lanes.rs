@@ -1,9 +1,11 @@
-//! What the kernels need beyond `fearless_simd`: table look-ups, and a camera that projects eight points at once.
+//! What the kernels need beyond `fearless_simd`: table look-ups, and a camera that projects sixteen points at once.
 
-use fearless_simd::{Level, f32x8, i32x8, mask32x8, prelude::*, u64x4};
+use std::ops::{Add, Mul};
 
+use fearless_simd::{Level, f32x16, i32x16, mask32x16, prelude::*, u64x8};
 use nalgebra::{Matrix3, Vector3};
 
+use super::Brick;
 use crate::{Camera, Lens};
 
 /// The SIMD instructions that the kernels use on this computer.
@@ -22,61 +24,77 @@ pub(crate) fn instruction_set() -> &'static str {
     found.into_iter().find_map(|(present, name)| present.then_some(name)).unwrap_or("portable")
 }
 
-/// Looks eight values up. An index outside the table, negative ones too, gives its last value.
+/// Looks up `N` values in a row, one or two, from each index on. An index outside the table, negative ones too, gives
+/// its last values.
 #[inline(always)]
 #[allow(unsafe_code)]
-pub(crate) fn gather<S: Simd>(table: &[i32], indices: i32x8<S>) -> i32x8<S> {
-    assert!((1..=i32::MAX as usize).contains(&table.len()));
-    let indices = indices.cast_unsigned().min(table.len() as u32 - 1);
-    #[cfg(target_arch = "x86_64")]
-    if indices.simd.level().as_avx2().is_some() {
-        use std::arch::x86_64::_mm256_i32gather_epi32;
-        // SAFETY: the token proves that AVX2 is there, and each index was clamped to the table above.
-        let values = unsafe { _mm256_i32gather_epi32::<4>(table.as_ptr(), bytemuck::cast(indices.to_array())) };
-        return i32x8::load_array(indices.simd, bytemuck::cast(values));
+pub(crate) fn gather<S: Simd, const N: usize>(table: &[i32], indices: i32x16<S>) -> [i32x16<S>; N] {
+    const { assert!(N == 1 || N == 2) };
+    assert!((N..=i32::MAX as usize).contains(&table.len()));
+    let (simd, indices) = (indices.simd, indices.cast_unsigned().min((table.len() - N) as u32).to_array());
+    // From memory, an index is a plain load and not an extraction from a vector.
+    let indices = std::hint::black_box(&indices);
+    let mut runs = [[0; N]; 16];
+    for (run, &index) in runs.iter_mut().zip(indices) {
+        // SAFETY: each index was clamped to the table above. A check for each lane would double the cost.
+        *run = unsafe { table.as_ptr().add(index as usize).cast::<[i32; N]>().read() };
     }
-    // SAFETY: each index was clamped to the table above. A check for each lane would double the cost.
-    i32x8::from_fn(indices.simd, |lane| unsafe { *table.get_unchecked(indices[lane] as usize) })
+    let values = runs.as_flattened();
+    let mut found = [i32x16::from_slice(simd, &values[..16]); N];
+    if let [first, second] = &mut found[..] {
+        (*first, *second) = first.deinterleave(i32x16::from_slice(simd, &values[16..]));
+    }
+    found
 }
 
-/// Looks rows of eight pairs up in a table.
+/// Looks rows of sixteen pairs up in a table.
 ///
 /// Indices are stored in one pass and used in the next, so that each is a plain load and not an extraction from a
 /// vector. One 64-bit load a lane is then a third of the work of two hardware gathers.
+#[repr(C, align(64))]
 pub(super) struct PairLookup<'a, const ROWS: usize> {
+    /// Each is inside the table.
+    indices: [[u32; 16]; ROWS],
     /// Never empty.
     table: &'a [u64],
-    /// Each is inside the table.
-    indices: [[u32; 8]; ROWS],
 }
 
 impl<'a, const ROWS: usize> PairLookup<'a, ROWS> {
     pub fn new(table: &'a [u64]) -> Self {
         assert!((1..=u32::MAX as usize).contains(&table.len()));
-        Self { table, indices: [[0; 8]; ROWS] }
+        Self { table, indices: [[0; 16]; ROWS] }
     }
 
     /// An index outside the table, negative ones too, stands for its last pair.
     #[inline(always)]
-    pub fn aim<S: Simd>(&mut self, row: usize, indices: i32x8<S>) {
+    pub fn aim<S: Simd>(&mut self, row: usize, indices: i32x16<S>) {
         indices.cast_unsigned().min(self.table.len() as u32 - 1).store_array(&mut self.indices[row]);
+    }
+
+    /// Asks for four of a row's pairs. If the others lie near them, that brings most of those too.
+    #[inline(always)]
+    pub fn prefetch(&self, row: usize) {
+        for &index in self.indices[row].iter().step_by(5) {
+            prefetch(self.table.as_ptr().wrapping_add(index as usize).cast());
+        }
     }
 
     /// The first and the second values of a row's pairs.
     #[inline(always)]
     #[allow(unsafe_code)]
-    pub fn fetch<S: Simd>(&self, simd: S, row: usize) -> (i32x8<S>, i32x8<S>) {
+    pub fn fetch<S: Simd>(&self, simd: S, row: usize) -> (i32x16<S>, i32x16<S>) {
         // SAFETY: `new` and `aim` keep every index inside the table.
         let pair = |lane: usize| unsafe { *self.table.get_unchecked(self.indices[row][lane] as usize) };
-        let low: i32x8<S> = u64x4::load_array(simd, [pair(0), pair(1), pair(2), pair(3)]).bitcast();
-        low.deinterleave(u64x4::load_array(simd, [pair(4), pair(5), pair(6), pair(7)]).bitcast::<i32x8<S>>())
+        let low = u64x8::load_array(simd, [pair(0), pair(1), pair(2), pair(3), pair(4), pair(5), pair(6), pair(7)]);
+        let high = [pair(8), pair(9), pair(10), pair(11), pair(12), pair(13), pair(14), pair(15)];
+        low.bitcast::<i32x16<S>>().deinterleave(u64x8::load_array(simd, high).bitcast::<i32x16<S>>())
     }
 }
 
 /// Asks for the cache line at an address. Any address is allowed.
 #[inline(always)]
 #[allow(unsafe_code)]
-pub(super) fn prefetch(address: *const u8) {
+fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and never faults, and SSE is part of x86-64.
     unsafe {
@@ -88,6 +106,20 @@ pub(super) fn prefetch(address: *const u8) {
         std::arch::asm!("prfm pstl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
     }
     let _ = address;
+}
+
+impl Brick {
+    /// Asks for the cache line of a voxel.
+    #[inline(always)]
+    pub fn prefetch_voxel(&self, index: usize) {
+        prefetch(self.voxels.as_ptr().wrapping_add(index).cast());
+    }
+
+    /// Asks for the cache line of a voxel's colour.
+    #[inline(always)]
+    pub fn prefetch_color(&self, index: usize) {
+        prefetch(self.colors.as_ptr().wrapping_add(index).cast());
+    }
 }
 
 /// Finds the pixels of an image, stored `stride` values a row, that points fall on.
@@ -127,12 +159,12 @@ impl Projector {
 
     /// The index of the pixel nearest to each point in the camera's frame, or -1 for a point out of view.
     #[inline(always)]
-    pub fn pixel<S: Simd>(&self, [x, y, z]: [f32x8<S>; 3]) -> i32x8<S> {
+    pub fn pixel<S: Simd>(&self, [x, y, z]: [f32x16<S>; 3]) -> i32x16<S> {
         let inverse = z.recip();
         let (x, y, seen) = self.distort(x * inverse, y * inverse, z.simd_gt(1e-3));
         let (u, v) = (x.mul_add(self.focal[0], self.centre[0]), y.mul_add(self.focal[1], self.centre[1]));
         let inside = u.min(v).simd_ge(0.0) & u.simd_lt(self.size[0]) & v.simd_lt(self.size[1]);
-        let index = v.to_int::<i32x8<S>>() * self.stride + u.to_int::<i32x8<S>>();
+        let index = v.to_int::<i32x16<S>>() * self.stride + u.to_int::<i32x16<S>>();
         index | (!(seen & inside)).to_vector()
     }
 
@@ -140,9 +172,9 @@ impl Projector {
     #[inline(always)]
     pub fn inner_matrix<S: Simd>(&self, simd: S, corner: &Vector3<f32>, edges: &Matrix3<f32>) -> Option<Matrix3<f32>> {
         let Bend::None = self.bend else { return None };
-        let x = f32x8::load_array(simd, [0.0, 1.0, 0.0, 1.0, 0.0, 1.0, 0.0, 1.0]);
-        let y = f32x8::load_array(simd, [0.0, 0.0, 1.0, 1.0, 0.0, 0.0, 1.0, 1.0]);
-        let z = f32x8::load_array(simd, [0.0, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 1.0]);
+        let x = f32x16::from_fn(simd, |lane| (lane & 1) as f32);
+        let y = f32x16::from_fn(simd, |lane| (lane >> 1 & 1) as f32);
+        let z = f32x16::from_fn(simd, |lane| (lane >> 2 & 1) as f32);
         let mut corners = [x; 3];
         for (axis, corners) in corners.iter_mut().enumerate() {
             *corners =
@@ -154,13 +186,13 @@ impl Projector {
 
     /// Like [`Self::pixel`], with no checks, for points that [`Self::inner_matrix`] was applied to.
     #[inline(always)]
-    pub fn inner_pixel<S: Simd>(&self, [x, y, z]: [f32x8<S>; 3]) -> i32x8<S> {
+    pub fn inner_pixel<S: Simd>(&self, [x, y, z]: [f32x16<S>; 3]) -> i32x16<S> {
         let inverse = z.recip();
-        (y * inverse).to_int::<i32x8<S>>() * self.stride + (x * inverse).to_int::<i32x8<S>>()
+        (y * inverse).to_int::<i32x16<S>>() * self.stride + (x * inverse).to_int::<i32x16<S>>()
     }
 
     #[inline(always)]
-    fn distort<S: Simd>(&self, x: f32x8<S>, y: f32x8<S>, seen: mask32x8<S>) -> (f32x8<S>, f32x8<S>, mask32x8<S>) {
+    fn distort<S: Simd>(&self, x: f32x16<S>, y: f32x16<S>, seen: mask32x16<S>) -> (f32x16<S>, f32x16<S>, mask32x16<S>) {
         let r2 = x.mul_add(x, y * y);
         let reached = seen & r2.simd_lt(self.reach_squared);
         match self.bend {
@@ -182,19 +214,25 @@ impl Projector {
 
 /// Horner's rule, highest power first.
 #[inline(always)]
-fn polynomial<S: Simd, const N: usize>(x: f32x8<S>, coefficients: [f32; N]) -> f32x8<S> {
-    let mut sum = f32x8::splat(x.simd, coefficients[0]);
+fn polynomial<S: Simd, const N: usize>(x: f32x16<S>, coefficients: [f32; N]) -> f32x16<S> {
+    let mut sum = f32x16::splat(x.simd, coefficients[0]);
     for &coefficient in &coefficients[1..] {
         sum = sum.mul_add(x, coefficient);
     }
     sum
 }
 
-/// For positive arguments, within 2e-5 radians (Abramowitz and Stegun, 4.4.47).
+/// Of a float or a vector from 0 to 1, within 2e-5 radians (Abramowitz and Stegun, 4.4.47).
 #[inline(always)]
-fn arctangent<S: Simd>(x: f32x8<S>) -> f32x8<S> {
-    let small = x.min(x.recip());
-    let angle = small * polynomial(small * small, [0.020_835_1, -0.085_133, 0.180_141, -0.330_299_5, 0.999_866]);
+pub(super) fn small_arctangent<T: Copy + Mul<Output = T> + Mul<f32, Output = T> + Add<f32, Output = T>>(x: T) -> T {
+    let square = x * x;
+    x * (square * (square * (square * (square * 0.020_835_1 + -0.085_133) + 0.180_141) + -0.330_299_5) + 0.999_866)
+}
+
+/// For positive arguments.
+#[inline(always)]
+fn arctangent<S: Simd>(x: f32x16<S>) -> f32x16<S> {
+    let angle = small_arctangent(x.min(x.recip()));
     x.simd_gt(1.0).select(-angle + std::f32::consts::FRAC_PI_2, angle)
 }
 
@@ -203,9 +241,15 @@ mod tests {
     use super::*;
 
     #[test]
+    #[cfg(target_arch = "aarch64")]
+    fn arm_runs_neon() {
+        assert_eq!(instruction_set(), "neon");
+    }
+
+    #[test]
     fn the_arctangent_keeps_its_bound() {
         for x in (1..6000).map(|step| step as f32 * 1e-3) {
-            let found = fearless_simd::dispatch!(Level::new(), simd => arctangent(f32x8::splat(simd, x))[0]);
+            let found = fearless_simd::dispatch!(Level::new(), simd => arctangent(f32x16::splat(simd, x))[0]);
             assert!((found - x.atan()).abs() < 2e-5, "{x}");
         }
     }
@@ -213,9 +257,14 @@ mod tests {
     #[test]
     fn an_index_outside_the_table_gives_its_last_value() {
         for level in [Level::new(), Level::baseline(), Level::fallback()] {
-            let indices = [0, 2, 1, 3, 4, -1, i32::MAX, i32::MIN];
-            let found = fearless_simd::dispatch!(level, simd => gather(&[5, 6, 7, 9], i32x8::load_array(simd, indices)).to_array());
-            assert_eq!(found, [5, 7, 6, 9, 9, 9, 9, 9]);
+            let indices = [0, 2, 1, 3, 4, -1, i32::MAX, i32::MIN].repeat(2);
+            let ([single], [first, second]) = fearless_simd::dispatch!(level, simd => {
+                let (table, indices) = ([5, 6, 7, 9], i32x16::from_slice(simd, &indices));
+                (gather(&table, indices).map(|it| it.to_array()), gather(&table, indices).map(|it| it.to_array()))
+            });
+            assert_eq!(single[..], [5, 7, 6, 9, 9, 9, 9, 9].repeat(2));
+            assert_eq!(first[..], [5, 7, 6, 7, 7, 7, 7, 7].repeat(2));
+            assert_eq!(second[..], [6, 9, 7, 9, 9, 9, 9, 9].repeat(2));
         }
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! All slabs have one size, so the room that one leaves is what the next needs, and a chunk grows with no copying.
 
+use std::sync::LazyLock;
+
 use super::Brick;
 
 pub(super) const BRICKS: usize = 4;
@@ -34,6 +36,14 @@ impl Slab {
     pub fn bricks_mut(&mut self) -> &mut [Brick] {
         let start = self.start();
         bytemuck::cast_slice_mut(&mut self.0[start..][..BRICKS * size_of::<Brick>() / 8])
+    }
+}
+
+impl Brick {
+    /// Stands in for one that is missing, so that reading it takes no branch.
+    pub fn unobserved() -> &'static Self {
+        static UNOBSERVED: LazyLock<Brick> = LazyLock::new(bytemuck::Zeroable::zeroed);
+        &UNOBSERVED
     }
 }
 

@@ -4,12 +4,17 @@
 
 use std::f32::consts::{FRAC_PI_2, PI};
 
-use fearless_simd::{Level, dispatch};
+use bytemuck::{Pod, Zeroable};
+use fearless_simd::{Level, dispatch, f32x16, i32x16, mask32x16, prelude::*};
 
+use super::normal::Points;
 use super::{Point, Returns, SECTORS, Stretch};
+use crate::volume::lanes::{gather, small_arctangent};
 
 /// The bins that are looked through for a neighbour, beyond the first. Rings may lie so far apart.
 const SEARCH: i32 = 3;
+/// Nothing is sought farther away.
+const MOST_BINS: f32 = 1000.0;
 /// A frame with no more rows is a 2D scan.
 const FLAT_ROWS: i32 = 3;
 
@@ -37,10 +42,11 @@ impl FieldOfView {
 }
 
 /// The beam that ended first.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
 struct Bin {
     /// NaN if it met nothing.
-    point: Point,
+    point: [f32; 3],
     /// How far it is sure to have been clear; infinite if there is no beam.
     clear: f32,
 }
@@ -50,21 +56,30 @@ pub(super) struct RangeGrid {
     per_radian: f32,
     size: [i32; 2],
     bins: Vec<Bin>,
+    /// For each bin, how many empty ones there are from it on: a byte each to the left, to the right, down and up.
+    gaps: Vec<i32>,
     /// Where the sensor was when it looked along each column.
     origins: Vec<Point>,
+}
+
+/// Only those that are `found` mean anything.
+#[derive(Clone, Copy)]
+pub(super) struct Neighbours<S: Simd> {
+    pub found: mask32x16<S>,
+    pub points: Points<S>,
+    /// In bins.
+    pub distances: i32x16<S>,
 }
 
 /// A column and a row.
 pub(super) type Place = [i32; 2];
 
-/// Within 1e-4 radians, and in a form that compilers vectorise (Abramowitz and Stegun, 4.4.47).
+/// Within 1e-4 radians, and in a form that compilers vectorise.
 #[inline(always)]
 fn arctangent(y: f32, x: f32) -> f32 {
     let steep = y.abs() > x.abs();
     let ratio = if steep { x.abs() / y.abs() } else { y.abs() / (x.abs() + 1e-30) };
-    let square = ratio * ratio;
-    let angle = ratio
-        * (0.999_866 + square * (-0.330_299_5 + square * (0.180_141 + square * (0.020_835_1 * square - 0.085_133))));
+    let angle = small_arctangent(ratio);
     let angle = if steep { FRAC_PI_2 - angle } else { angle };
     (if x < 0.0 { PI - angle } else { angle }).copysign(y)
 }
@@ -103,13 +118,13 @@ impl RangeGrid {
         view.cover(own.0.into_iter().filter(|angles| angles[0].is_finite()));
         let (bounds, step) = if guessing { (*view, step.max(5e-3)) } else { (own, step) };
         let size = bounds.spans().map(|span| (span / step) as i32 + 1);
-        let empty = Bin { point: Point::repeat(f32::NAN), clear: f32::INFINITY };
+        let empty = Bin { point: [f32::NAN; 3], clear: f32::INFINITY };
         let (bins, origins) = (vec![empty; (size[0] * size[1]) as usize], vec![Point::zeros(); size[0] as usize]);
-        let mut grid = Self { low: bounds.0[0], per_radian: step.recip(), size, bins, origins };
+        let mut grid = Self { low: bounds.0[0], per_radian: step.recip(), size, bins, gaps: Vec::new(), origins };
 
         let places: Vec<_> = directions().map(|angles| grid.place(angles)).collect();
         for (index, &place) in places.iter().enumerate() {
-            let bin = Bin { point: returns.point(index), clear: ranges[index] - 3.0 * returns.deviation(index) };
+            let bin = Bin { point: returns.point(index).into(), clear: ranges[index] - 3.0 * returns.deviation(index) };
             grid.add(place, bin, sweep.origins[usize::from(sweep.origin_of[index])].into());
         }
         let mut stretches = Vec::new();
@@ -125,7 +140,31 @@ impl RangeGrid {
         if guessing && bounds.0[0][0].is_finite() {
             grid.fill_gaps(open_range, (sweep.origins.len() / 2) as u8, &mut stretches);
         }
+        grid.count_gaps();
         (grid, places, stretches)
+    }
+
+    /// A count stops at one more than is searched, and is that too if the grid ends first.
+    fn count_gaps(&mut self) {
+        const NONE: u8 = SEARCH as u8 + 1;
+        let columns = self.size[0] as usize;
+        let count = |bin: &Bin, before: u8| if bin.point[0].is_nan() { NONE.min(before + 1) } else { 0 };
+        let mut beside = [vec![NONE; columns], vec![NONE; columns]];
+        self.gaps = vec![0; self.bins.len()];
+        for (bins, gaps) in self.bins.chunks(columns).zip(self.gaps.chunks_mut(columns)) {
+            let mut left = NONE;
+            for ((bin, gaps), down) in bins.iter().zip(gaps).zip(&mut beside[0]) {
+                (left, *down) = (count(bin, left), count(bin, *down));
+                *gaps = i32::from_le_bytes([left, 0, *down, 0]);
+            }
+        }
+        for (bins, gaps) in self.bins.chunks(columns).zip(self.gaps.chunks_mut(columns)).rev() {
+            let mut right = NONE;
+            for ((bin, gaps), up) in bins.iter().zip(gaps).zip(&mut beside[1]).rev() {
+                (right, *up) = (count(bin, right), count(bin, *up));
+                *gaps |= i32::from_le_bytes([0, right, 0, *up]);
+            }
+        }
     }
 
     #[inline(always)]
@@ -164,8 +203,14 @@ impl RangeGrid {
 
     /// The bins that `length` covers at `range`; at least one.
     #[inline(always)]
-    pub fn bins_across(&self, length: f32, range: f32) -> i32 {
-        (length / range * self.per_radian).min(1000.0) as i32 + 1
+    fn bins_across(&self, length: f32, range: f32) -> i32 {
+        (length / range * self.per_radian).min(MOST_BINS) as i32 + 1
+    }
+
+    /// Likewise.
+    #[inline(always)]
+    pub fn bins_across_each<S: Simd>(&self, lengths: f32x16<S>, ranges: f32x16<S>) -> i32x16<S> {
+        (lengths / ranges * self.per_radian).min(MOST_BINS).to_int::<i32x16<S>>() + 1
     }
 
     #[inline(always)]
@@ -184,18 +229,23 @@ impl RangeGrid {
         inside.then(|| &self.bins[(row * self.size[0] + column) as usize])
     }
 
-    /// The first point from `offset` bins on along an axis, and how many bins away it is.
+    /// From sixteen places, the first point that is at least `distances` bins away in a direction along an axis.
     #[inline(always)]
-    pub fn neighbour(&self, mut place: Place, axis: usize, offset: i32) -> Option<(Point, i32)> {
-        place[axis] += offset;
-        for further in 0..=SEARCH {
-            let bin = self.bin(place)?;
-            if !bin.point.x.is_nan() {
-                return Some((bin.point, offset + further * offset.signum()));
-            }
-            place[axis] += offset.signum();
-        }
-        None
+    pub fn neighbours<S: Simd>(
+        &self,
+        mut places: [i32x16<S>; 2],
+        (axis, sign): (usize, i32),
+        distances: i32x16<S>,
+    ) -> Neighbours<S> {
+        places[axis] += distances * sign;
+        let inside = places[axis].cast_unsigned().simd_lt(self.size[axis] as u32);
+        let first = places[1] * self.size[0] + places[0];
+        let [gaps] = gather(&self.gaps, first);
+        let gaps = gaps >> (16 * axis as u32 + 8 * u32::from(sign > 0)) & 255;
+        let (bins, at) = (bytemuck::cast_slice(&self.bins), (first + gaps * (sign * [1, self.size[0]][axis])) << 2);
+        let ([x, y], [z]) = (gather(bins, at), gather(bins, at + 2));
+        let points = Points([x.bitcast(), y.bitcast(), z.bitcast()]);
+        Neighbours { found: inside & gaps.simd_le(SEARCH), points, distances: distances + gaps }
     }
 
     pub fn sees_past(&self, point: Point, size: f32) -> bool {
@@ -203,8 +253,10 @@ impl RangeGrid {
         let (range, [azimuth, elevation]) = (beam.norm(), angles(beam.into()));
         let ([column, row], reach) = (self.place([azimuth, elevation]), self.bins_across(size / 2.0, range).min(12));
         let nearest = |row: i32| {
-            let bins = (column - reach..=column + reach).filter_map(|column| self.bin([column, row]));
-            bins.fold(f32::INFINITY, |nearest, bin| nearest.min(bin.clear))
+            let columns = (column - reach).max(0) as usize..(column + reach + 1).min(self.size[0]) as usize;
+            let inside = (0..self.size[1]).contains(&row);
+            let bins = if inside { &self.bins[(row * self.size[0]) as usize..][columns] } else { &[] };
+            bins.iter().fold(f32::INFINITY, |nearest, bin| if bin.clear < nearest { bin.clear } else { nearest })
         };
         if self.size[1] <= FLAT_ROWS {
             let beyond =

@@ -7,11 +7,13 @@ mod grid;
 mod normal;
 mod sampler;
 
+use fearless_simd::{Level, dispatch, f32x16, i32x16, prelude::*};
 use nalgebra::{Matrix3, Vector3};
 use rayon::prelude::*;
 
 pub(crate) use self::grid::FieldOfView;
-use self::grid::RangeGrid;
+use self::grid::{Place, RangeGrid};
+use self::normal::{Around, Points};
 pub(crate) use self::sampler::Sampler;
 use crate::Pose;
 use crate::frame::Sweep;
@@ -66,7 +68,7 @@ pub(crate) struct Density {
 }
 
 /// A piece of surface that a beam met, in metres in the volume's frame.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Surfel {
     pub at: Point,
     /// Of unit length, on the sensor's side.
@@ -112,19 +114,15 @@ impl Beams {
         let ((grid, bins, open), chosen) =
             rayon::join(|| RangeGrid::new(returns, density.open_range, view), || choose(returns, density));
         let sweep = returns.sweep;
-        let surfel = |&(index, level): &(u32, u8)| {
-            let index = index as usize;
-            let (point, origin, deviation) = (returns.point(index), sweep.origin_of[index], returns.deviation(index));
-            let beam = point - Point::from(sweep.origins[usize::from(origin)]);
-            let range = beam.norm().max(1e-6);
-            let baseline = (density.voxel * f32::from(1_u8 << level)).max(2.0 * deviation);
-            let (normal, fitted) = normal::fit(&grid, bins[index], point, (beam / range, range), baseline, deviation);
-            let color = sweep.colors.as_ref().map_or(0, |colors| colors[index] as i32 | super::Rgb::SEEN);
-            let (at, normal, sector) = (rotation * point + position, rotation * normal, grid.sector(bins[index]));
-            Surfel { at, normal, fitted, level, sector, origin, color, range, deviation }
-        };
+        let (mut surfels, level) = (vec![Surfel::default(); chosen.len()], Level::new());
+        let fitter = Fitter { returns, grid: &grid, places: &bins, voxel: density.voxel, rotation, position };
+        surfels.par_chunks_mut(1024).zip(chosen.par_chunks(1024)).for_each(|(surfels, chosen)| {
+            dispatch!(level, simd => for (surfels, chosen) in surfels.chunks_mut(16).zip(chosen.chunks(16)) {
+                fitter.fit(simd, chosen, surfels);
+            });
+        });
         Self {
-            surfels: chosen.par_iter().with_min_len(1024).map(surfel).collect(),
+            surfels,
             open: open.into_iter().map(|beam| Stretch { end: rotation * beam.end + position, ..beam }).collect(),
             origins: sweep.origins.iter().map(|&origin| rotation * Point::from(origin) + position).collect(),
             colored: sweep.colors.is_some(),
@@ -139,6 +137,60 @@ impl Beams {
     /// A surface at a grazing angle stops those on one side, and a thin thing those that meet it.
     pub(super) fn sees_past(&self, point: Point, size: f32) -> bool {
         self.grid.sees_past(self.rotation.tr_mul(&(point - self.position)), size)
+    }
+}
+
+/// Makes surfels of a frame's points.
+struct Fitter<'a> {
+    returns: Returns<'a>,
+    grid: &'a RangeGrid,
+    /// Of each point in the grid.
+    places: &'a [Place],
+    voxel: f32,
+    /// Of `volume_from_sensor`.
+    rotation: Matrix3<f32>,
+    position: Point,
+}
+
+impl Fitter<'_> {
+    /// Of up to sixteen points, each with its level.
+    #[inline(always)]
+    fn fit<S: Simd>(&self, simd: S, chosen: &[(u32, u8)], surfels: &mut [Surfel]) {
+        let (returns, grid, sweep, zero) = (self.returns, self.grid, self.returns.sweep, f32x16::splat(simd, 0.0));
+        let (mut points, mut origins, mut places) = (Points([zero; 3]), Points([zero; 3]), [i32x16::splat(simd, 0); 2]);
+        let (mut deviations, mut voxels) = (zero, zero);
+        for (lane, &(index, level)) in chosen.iter().enumerate().take(16) {
+            let index = index as usize;
+            let (point, origin) = (returns.point(index), sweep.origins[usize::from(sweep.origin_of[index])]);
+            for axis in 0..3 {
+                (points.0[axis][lane], origins.0[axis][lane]) = (point[axis], origin[axis]);
+            }
+            [places[0][lane], places[1][lane]] = self.places[index];
+            (deviations[lane], voxels[lane]) = (returns.deviation(index), self.voxel * f32::from(1_u8 << level));
+        }
+        let beams = points.minus(origins);
+        let ranges = beams.dot(beams).sqrt().max(1e-6);
+        let bins = grid.bins_across_each(voxels.max(deviations * 2.0), ranges);
+        let around = Around { grid, places, points, bins, bin: ranges * grid.step(), deviations };
+        let (normals, fitted) = around.normals(beams.times(ranges.recip()));
+        let (mut at, mut normal, fitted) = ([zero; 3], [zero; 3], fitted.to_bitmask());
+        for (axis, row) in self.rotation.row_iter().enumerate() {
+            let row = Points([zero + row[0], zero + row[1], zero + row[2]]);
+            (at[axis], normal[axis]) = (row.dot(points) + self.position[axis], row.dot(normals));
+        }
+        for (lane, (surfel, &(index, level))) in surfels.iter_mut().zip(chosen).enumerate().take(16) {
+            *surfel = Surfel {
+                at: Point::new(at[0][lane], at[1][lane], at[2][lane]),
+                normal: Point::new(normal[0][lane], normal[1][lane], normal[2][lane]),
+                fitted: fitted >> lane & 1 == 1,
+                level,
+                sector: grid.sector(self.places[index as usize]),
+                origin: sweep.origin_of[index as usize],
+                color: sweep.colors.as_ref().map_or(0, |colors| colors[index as usize] as i32 | super::Rgb::SEEN),
+                range: ranges[lane],
+                deviation: deviations[lane],
+            };
+        }
     }
 }
 

@@ -14,7 +14,7 @@ use fearless_simd::{Level, dispatch};
 use nalgebra::Isometry3;
 use rayon::prelude::*;
 
-use self::allocate::Allocator;
+use self::allocate::{Allocator, Found};
 use self::color::Registration;
 use self::readings::Readings;
 use self::update::{Scratch, Updater};
@@ -23,11 +23,11 @@ use super::rays::Rays;
 use super::{BrickSet, ChunkKey, Volume};
 use crate::config::{DepthSettings, VolumeSettings};
 use crate::frame::{ColorImage, DepthImage};
-use crate::paging::{Patience, slots};
+use crate::paging::Patience;
 use crate::{Camera, Pose};
 
-/// Image rows that one task prepares: few enough to stay in its cache.
-const STRIP_ROWS: usize = 24;
+/// Image rows that one task prepares.
+const STRIP_ROWS: usize = 48;
 
 /// A decoded frame with the cameras that took it. Each camera has its image's size.
 #[derive(Clone)]
@@ -80,14 +80,14 @@ impl CameraFusion {
         });
 
         let strips = self.pixels[..rays.x.len()].par_chunks_mut(STRIP_ROWS * rays.stride).enumerate();
-        let found = strips.map_init(Vec::new, |packed, (strip, pixels)| {
-            let first_row = strip * STRIP_ROWS;
-            packed.resize(pixels.len(), 0);
-            dispatch!(level, simd => {
-                readings.pack(simd, first_row, packed);
-                color::pair(simd, packed, color.map(|(image, sources)| (image, &sources[first_row * rays.stride..])), pixels);
-                allocator.bricks(simd, first_row, packed)
-            })
+        let found = strips.map(|(strip, pixels)| {
+            let (mut packed, mut found) = (vec![0; rays.stride], Found::new(rays.stride));
+            dispatch!(level, simd => for (row, pixels) in (strip * STRIP_ROWS..).zip(pixels.chunks_mut(rays.stride)) {
+                readings.pack(simd, row, &mut packed);
+                color::pair(simd, (row, &packed), color, pixels);
+                allocator.follow_row(simd, (row, &packed), &mut found);
+            });
+            found.bricks
         });
         found.collect::<Vec<_>>().iter().flat_map(BrickSet::chunks).collect()
     }
@@ -100,19 +100,15 @@ impl CameraFusion {
             camera_from_volume: self.volume_from_camera.inverse().to_matrix(),
             projector: Projector::new(&self.rays.camera, self.rays.stride),
         };
-        let turns = volume.turns(volume.extent().revision + 1, bricks.iter().copied());
-        turns.into_par_iter().with_max_len(8).for_each_init(
+        let mut turns = volume.turns(volume.extent().revision + 1, bricks.iter().copied());
+        turns.sort_by_cached_key(|turn| updater.place_in_image(turn.key));
+        turns.into_par_iter().with_max_len(16).for_each_init(
             || Scratch::new(&self.pixels),
             |scratch, turn| {
-                let (key, mask, mut slots) = (turn.key, turn.mask, slots(turn.mask).peekable());
+                let (key, mask) = (turn.key, turn.mask);
                 turn.edit(patience, |chunk| {
                     chunk.grow(mask);
-                    while let Some(slot) = slots.next() {
-                        let next = slots.peek().and_then(|&next| chunk.brick(next)).map(std::ptr::from_ref);
-                        let brick = chunk.edit(slot);
-                        let next = next.unwrap_or(&raw const *brick);
-                        dispatch!(self.simd, simd => updater.update(simd, key.brick(slot), brick, next, scratch));
-                    }
+                    dispatch!(self.simd, simd => updater.update(simd, (key, mask), chunk, scratch));
                 });
             },
         );

@@ -6,6 +6,7 @@ use nalgebra::{Isometry3, Vector3};
 use super::readings::FULL_WEIGHT;
 use super::*;
 use crate::frame::DepthPixels;
+use crate::paging::slots;
 use crate::sim::{DepthCamera, Noise, Paint, Scene, Solid, look_at};
 use crate::volume::{Brick, BrickKey, Rgb, Voxel};
 use crate::{Config, Lens};
@@ -144,4 +145,28 @@ fn colour_from_a_camera_of_its_own_lands_on_its_surface_and_not_on_what_that_hid
     let verdicts: Vec<_> = colors.filter_map(is_right).collect();
     let wrong = verdicts.iter().filter(|&&right| !right).count();
     assert!(verdicts.len() > 3000 && wrong * 100 < verdicts.len(), "{wrong} of {}", verdicts.len());
+}
+
+#[test]
+fn a_colour_camera_in_the_same_place_gives_each_reading_the_pixel_that_its_ray_meets() {
+    let (mut view, pose) = flight(&DepthCamera::new(camera(Lens::Pinhole))).remove(0);
+    let narrow = Camera::new(64, 48, [70.0, 71.0, 30.2, 25.3], Lens::Pinhole).unwrap();
+    let turned = Pose(Isometry3::rotation(Vector3::z() * 0.1));
+    for (color, color_from_depth) in [(view.camera, Pose::identity()), (narrow, Pose::identity()), (narrow, turned)] {
+        let Camera { width, height, .. } = color;
+        view.color =
+            Some((ColorImage { width, height, pixels: (0..width * height).collect() }, color, color_from_depth));
+        let mut fusion = CameraFusion::new(&view.camera, SETTINGS, Config::default().depth);
+        fusion.prepare(&view, &pose);
+        let plain = |u: usize, v: usize| {
+            let [x, y] = view.depth.unit(v * 100 + u).and(view.camera.ray([u as f64, v as f64]))?;
+            let [u, v] = color.project(color_from_depth.transform([x, y, 1.0]))?.map(|at| (at + 0.5).floor() as i32);
+            ((u as u32) < width && (v as u32) < height).then_some((v * width as i32 + u) | Rgb::SEEN)
+        };
+        let pairs: &[[i32; 2]] = bytemuck::cast_slice(&fusion.pixels);
+        let both = (0..7500).map(|at| (pairs[at / 100 * fusion.rays.stride + at % 100][1], plain(at % 100, at / 100)));
+        let wrong = both.clone().filter(|&(found, plain)| found != plain.unwrap_or(0)).count();
+        // A ray on the border between two pixels may take either in single precision.
+        assert!(both.filter(|&(found, _)| found != 0).count() > 3000 && wrong < 5, "{wrong}");
+    }
 }

@@ -1,9 +1,8 @@
 //! What one point says of the voxels round it.
 
-use fearless_simd::{f32x8, prelude::*};
+use fearless_simd::{f32x4, f32x8, i32x4, prelude::*};
 
 use crate::volume::beams::{Point, Surfel};
-use crate::volume::space::cell_of;
 
 /// The radius in voxels along the plane, and the weight with no noise, of a point whose normal was fitted and of one
 /// whose normal is a guess. It takes a few points to observe all corners of a cube, so a stray one makes no surface; a
@@ -25,28 +24,26 @@ pub(super) struct Splat {
     falloff: f32,
     weight: f32,
     pub color: i32,
-    pub level: u8,
 }
 
 impl Splat {
     /// With the first and the last brick in which it has any weight.
     #[inline(always)]
-    pub fn new(
+    pub fn new<S: Simd>(
+        simd: S,
         &Surfel { at, normal, fitted, level, color, deviation, .. }: &Surfel,
         per_voxel: f32,
     ) -> (Self, [[i32; 3]; 2]) {
         let scale = per_voxel * f32::from_bits((127 - u32::from(level)) << 23);
-        let (at, noise, (radius, full)) =
-            ((at * scale).add_scalar(-0.5), deviation * scale, if fitted { FITTED } else { GUESSED });
-        let reach = normal.map(|part| {
-            let reach = DEPTH * part.abs() + radius * (1.0 - part * part).abs().sqrt();
-            if reach < DEPTH { reach } else { DEPTH }
-        });
-        let ([x, y, z], [a, b, c], [d, e, f]) = (cell_of(at), cell_of(at - reach), cell_of(at + reach));
-        let (first, falloff, weight) = ([x - 1, y - 1, z - 1], -radius.powi(-2), full / (1.0 + noise * noise));
-        let offset = Point::new(first[0] as f32, first[1] as f32, first[2] as f32) - at;
-        let bricks = [[(a + 1) >> 3, (b + 1) >> 3, (c + 1) >> 3], [d >> 3, e >> 3, f >> 3]];
-        (Self { first, offset, normal, falloff, weight, color, level }, bricks)
+        let (noise, (radius, full)) = (deviation * scale, if fitted { FITTED } else { GUESSED });
+        let at = f32x4::load_array(simd, [at.x, at.y, at.z, 0.0]) * scale - 0.5;
+        let parts = f32x4::load_array(simd, [normal.x, normal.y, normal.z, 0.0]);
+        let reach = (parts.abs() * DEPTH + (-parts * parts + 1.0).abs().sqrt() * radius).min(DEPTH);
+        let [x, y, z, _] = (at.floor() - 1.0 - at).to_array();
+        let (offset, falloff, weight) = (Point::new(x, y, z), -radius.powi(-2), full / (1.0 + noise * noise));
+        let first = cell(at.floor() - 1.0, 0);
+        let bricks = [cell((at - reach).floor() + 1.0, 3), cell((at + reach).floor(), 3)];
+        (Self { first, offset, normal, falloff, weight, color }, bricks)
     }
 
     /// Of voxels at these heights above its plane, and these squared distances from it.
@@ -55,4 +52,11 @@ impl Splat {
         let kernel = (squares - heights * heights).mul_add(self.falloff * self.weight, self.weight).max(0.0);
         kernel * (-heights.abs() + DEPTH).max(0.0).min(1.0)
     }
+}
+
+/// Of a voxel, in cells of `1 << shift` voxels.
+#[inline(always)]
+fn cell<S: Simd>(voxel: f32x4<S>, shift: u32) -> [i32; 3] {
+    let [x, y, z, _] = (voxel.to_int::<i32x4<S>>() >> shift).to_array();
+    [x, y, z]
 }

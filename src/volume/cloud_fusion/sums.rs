@@ -1,17 +1,15 @@
 //! One frame's weights and weighted distances in one chunk.
 //!
-//! They are dense and have a margin, so a point is 16 additions with no branch. Each row of the chunk's bricks is then
+//! They are dense and have a margin, so a point is 16 additions with no branch. Each line of the chunk's bricks is then
 //! fetched and averaged once, however many points reached it.
 
 use std::cell::Cell;
 
-use fearless_simd::{f32x8, i32x8, prelude::*};
+use fearless_simd::{f32x8, f32x16, i32x8, prelude::*};
 
 use super::splat::{FITTED, Splat};
 use crate::paging::slots;
-use crate::volume::blend::{average, tint};
-use crate::volume::brick::ROWS;
-use crate::volume::lanes::prefetch;
+use crate::volume::blend::{LINE, Lines, average, tint};
 use crate::volume::{Brick, CHUNK_VOXELS, Chunk, ChunkKey, SIDE};
 
 /// Voxels before the chunk's first, and from one to the next along y and z.
@@ -24,8 +22,6 @@ pub(super) struct Sums {
     pairs: Vec<f32>,
     /// They count only where there is weight.
     colors: Vec<i32>,
-    /// For each layer and each brick along x, with one more on either side, the rows along y that were added to.
-    touched: [[u64; 6]; 38],
 }
 
 /// Where a splat's first voxel is, counted from the margin's corner.
@@ -35,11 +31,34 @@ fn place(key: ChunkKey, splat: &Splat) -> [usize; 3] {
     [along(0), along(1), along(2)]
 }
 
+/// For each brick of a chunk, one bit for each line that the splats reach.
+#[inline(always)]
+pub(super) fn lines_reached<'a>(key: ChunkKey, splats: impl Iterator<Item = &'a Splat>) -> [u32; 64] {
+    // With one more brick on either side.
+    let mut lines = [[[0_u32; 8]; 6]; 6];
+    for splat in splats {
+        let [x, y, z] = place(key, splat).map(|at| at + SIDE - MARGIN);
+        // Of its first brick and the next: two or three lines in each of four layers.
+        let (ys, zs) = ((3 | (y as u32 & 1) << 2) << (y % SIDE / 2), 0x1111_u64 << (z % SIDE * 4));
+        for (lines, zs) in lines[z / SIDE..][..2].iter_mut().zip([zs as u32, (zs >> 32) as u32]) {
+            for (lines, ys) in lines[y / SIDE..][..2].iter_mut().zip([ys & 15, ys >> 4]) {
+                lines[x / SIDE % 8] |= ys * zs;
+                lines[(x + 3) / SIDE % 8] |= ys * zs;
+            }
+        }
+    }
+    let mut own = [0; 64];
+    for (row, own) in own.as_chunks_mut::<4>().0.iter_mut().enumerate() {
+        own.copy_from_slice(&lines[row / 4 + 1][row % 4 + 1][1..5]);
+    }
+    own
+}
+
 impl Sums {
     /// Lends the thread's own. After a panic it starts afresh.
     pub fn with(work: impl FnOnce(&mut Self)) {
         thread_local!(static OWN: Cell<Option<Box<Sums>>> = const { Cell::new(None) });
-        let fresh = || Self { pairs: vec![0.0; 2 * 38 * LAYER], colors: vec![0; 38 * LAYER], touched: [[0; _]; _] };
+        let fresh = || Self { pairs: vec![0.0; 2 * 38 * LAYER], colors: vec![0; 38 * LAYER] };
         let mut sums = OWN.take().unwrap_or_else(|| fresh().into());
         work(&mut sums);
         OWN.set(Some(sums));
@@ -66,8 +85,6 @@ impl Sums {
                     .mul_add(heights.mul_add(odd, even), f32x8::from_slice(simd, row));
                 row.copy_from_slice(&sums.to_array());
             }
-            self.touched[z + layer][(x + SIDE - MARGIN) / SIDE] |= 15 << y;
-            self.touched[z + layer][(x + SIDE) / SIDE] |= 15 << y;
         }
         if colored {
             let colors = &mut self.colors[start..][..span];
@@ -83,40 +100,35 @@ impl Sums {
         [0, ROW, LAYER, LAYER + ROW].iter().for_each(|&row| colors[row..][..2].fill(splat.color));
     }
 
-    /// Fuses the sums into the bricks of `mask`, and zeroes all.
+    /// Fuses the sums into the bricks of `mask`, and zeroes all the lines that were reached.
     #[inline(always)]
-    pub fn empty_into<S: Simd>(&mut self, simd: S, chunk: &mut Chunk, mask: u64, band: f32, colored: bool) {
-        let mut rows = [0; 64];
-        for (z, touched) in self.touched[MARGIN..][..32].iter().enumerate() {
-            for (x, y) in (0..16).map(|n| (n % 4, n / 4)) {
-                rows[z / SIDE * 16 + y * 4 + x] |= (touched[x + 1] >> (MARGIN + SIDE * y) & 255) << (z % SIDE * SIDE);
-            }
-        }
-        self.touched = [[0; _]; _];
-        for slot in slots(mask) {
-            let brick = chunk.brick(slot).map_or(std::ptr::null(), std::ptr::from_ref).cast::<[i32; SIDE]>();
-            // Two rows share a cache line.
-            for row in slots((rows[slot] | rows[slot] >> 1) & 0x5555_5555_5555_5555) {
-                prefetch(brick.wrapping_add(row).cast());
-                prefetch(brick.wrapping_add(row + usize::from(colored) * ROWS).cast());
-            }
-        }
-        for (slot, &rows) in rows.iter().enumerate().filter(|(_, rows)| **rows != 0) {
+    pub fn empty_into<S: Simd>(
+        &mut self,
+        simd: S,
+        (chunk, mask): (&mut Chunk, u64),
+        lines: &[u32; 64],
+        band: f32,
+        colored: bool,
+    ) {
+        for slot in slots(lines.iter().enumerate().fold(0, |any, (slot, &lines)| any | u64::from(lines != 0) << slot)) {
             let corner = (slot / 16 * LAYER + slot / 4 % 4 * ROW + slot % 4) * SIDE + MARGIN * (LAYER + ROW + 1);
             let mut brick = (mask >> slot & 1 == 1).then(|| chunk.edit(slot));
-            for row in slots(rows) {
+            for row in slots(lines[slot].into()).map(|line| 2 * line) {
                 let at = corner + row / SIDE * LAYER + row % SIDE * ROW;
-                let pairs = &mut self.pairs[2 * at..][..2 * SIDE];
+                let (first, second) = self.pairs[2 * at..][..2 * ROW + LINE].split_at_mut(2 * ROW);
                 let (weights, sums) =
-                    f32x8::from_slice(simd, &pairs[..SIDE]).deinterleave(f32x8::from_slice(simd, &pairs[SIDE..]));
-                pairs.fill(0.0);
+                    f32x16::from_slice(simd, &first[..LINE]).deinterleave(f32x16::from_slice(simd, second));
+                first[..LINE].fill(0.0);
+                second.fill(0.0);
                 let Some(Brick { voxels, colors }) = &mut brick else { continue };
                 let (distances, weights) = ((sums / (weights.max(1e-20) * band)).max(-1.0).min(1.0), weights.ceil());
-                let share = average(&mut bytemuck::cast_mut::<_, [_; ROWS]>(voxels)[row], distances, weights);
+                let share = average(&mut bytemuck::cast_mut::<_, Lines<i32>>(voxels)[row / 2], distances, weights);
                 if colored {
-                    let seen = i32x8::from_slice(simd, &self.colors[at..][..SIDE]) & weights.simd_gt(0.0).to_vector();
+                    let first = i32x8::from_slice(simd, &self.colors[at..][..SIDE]);
+                    let seen = first.combine(i32x8::from_slice(simd, &self.colors[at + ROW..][..SIDE]));
                     let step = share.max((weights / FITTED.1).min(1.0) * 0.125);
-                    tint(&mut bytemuck::cast_mut::<_, [_; ROWS]>(colors)[row], seen, step);
+                    let line = &mut bytemuck::cast_mut::<_, Lines<i32>>(colors)[row / 2];
+                    tint(line, seen & weights.simd_gt(0.0).to_vector(), step);
                 }
             }
         }

@@ -10,6 +10,17 @@ use super::{PAGE, cell_of};
 use crate::paging::PageKey;
 use crate::volume::beams::Point;
 
+/// The rays that are followed together.
+const BATCH: usize = 64;
+
+/// A ray, in cells from the corner of the box.
+#[derive(Clone, Copy, Default)]
+struct Walk {
+    from: Point,
+    step: Point,
+    steps: f32,
+}
+
 #[derive(Default)]
 pub(super) struct Tracer {
     /// The first page and the number of pages of the box round the rays.
@@ -34,46 +45,62 @@ impl Tracer {
         self.size = std::array::from_fn(|a| ((cell_of(high)[a] + 1) >> 5) + 1 - self.low[a]);
         self.directory.resize(self.size.iter().product::<i32>() as usize, 0);
         let corner = Point::from(self.low.map(|at| (at * PAGE) as f32));
-        dispatch!(level, simd => for (start, end) in rays {
-            self.follow(simd, end - corner, start - end);
+        dispatch!(level, simd => for rays in rays.chunks(BATCH) {
+            let (mut walks, mut count) = ([Walk::default(); BATCH], rays.len());
+            for (walk, (start, end)) in walks.iter_mut().zip(rays) {
+                let along = start - end;
+                let steps = along.x.abs().max(along.y.abs()).max(along.z.abs()).ceil().max(1.0);
+                *walk = Walk { from: end - corner, step: along / steps, steps };
+            }
+            // The rays of a batch advance in turn, since where one stops cannot be foreseen.
+            let mut first = 0.0;
+            while count > 0 {
+                for at in 0..std::mem::take(&mut count) {
+                    let walk = walks[at];
+                    walks[count] = walk;
+                    count += usize::from(self.mark(simd, &walk, first) & (first + 8.0 <= walk.steps));
+                }
+                first += 8.0;
+            }
         });
     }
 
+    /// Marks the cells of eight steps from the `first` on, and says whether any was fresh.
     #[inline(always)]
-    fn follow<S: Simd>(&mut self, simd: S, from: Point, along: Point) {
-        let steps = along.x.abs().max(along.y.abs()).max(along.z.abs()).ceil().max(1.0);
-        let (step, lanes) = (along / steps, f32x8::load_array(simd, [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]));
-        for first in (0..=steps as i32).step_by(8) {
-            let taken = (lanes + first as f32).min(steps);
-            let x: i32x8<S> = taken.mul_add(step.x, from.x).to_int();
-            let y: i32x8<S> = taken.mul_add(step.y, from.y).to_int();
-            let z: i32x8<S> = taken.mul_add(step.z, from.z).to_int();
-            let pages = (((z >> 5) * self.size[1] + (y >> 5)) * self.size[0] + (x >> 5)).to_array();
-            let (rows, bits, mut fresh) = (((z & 31) << 5 | y & 31).to_array(), (x & 31).to_array(), 0);
-            let mut mark = |plane: &mut Plane, lane: usize| {
-                let (row, bit) = (&mut plane[rows[lane] as usize & 1023], 1 << bits[lane]);
-                fresh |= bit & !*row;
-                *row |= bit;
-            };
-            // A ray that leaves a page does not come back to it.
-            if pages[0] == pages[7] {
-                let plane = self.plane(pages[0] as usize);
-                (0..8).for_each(|lane| mark(plane, lane));
-            } else {
-                (0..8).for_each(|lane| mark(self.plane(pages[lane] as usize), lane));
-            }
-            if fresh == 0 {
-                return;
-            }
+    fn mark<S: Simd>(&mut self, simd: S, &Walk { from, step, steps }: &Walk, first: f32) -> bool {
+        let taken = (f32x8::load_array(simd, [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]) + first).min(steps);
+        let x: i32x8<S> = taken.mul_add(step.x, from.x).to_int();
+        let y: i32x8<S> = taken.mul_add(step.y, from.y).to_int();
+        let z: i32x8<S> = taken.mul_add(step.z, from.z).to_int();
+        let planes = self.planes_of(((z >> 5) * self.size[1] + (y >> 5)) * self.size[0] + (x >> 5));
+        let cells =
+            [(planes << 10 | (z & 31) << 5 | y & 31).to_array(), (i32x8::splat(simd, 1) << (x & 31)).to_array()];
+        // From memory, each is a plain load and not an extraction from a vector.
+        let ([rows, bits], all, mut fresh) = (std::hint::black_box(&cells), self.planes.as_flattened_mut(), 0);
+        for (&row, &bit) in rows.iter().zip(bits) {
+            let row = &mut all[row as u32 as usize];
+            fresh |= bit as u32 & !*row;
+            *row |= bit as u32;
         }
+        fresh != 0
+    }
+
+    /// The places in `planes` of the pages of eight steps. Seldom are they more than the first step's and the last's.
+    #[inline(always)]
+    fn planes_of<S: Simd>(&mut self, pages: i32x8<S>) -> i32x8<S> {
+        let (simd, in_first) = (pages.simd, pages.simd_eq(pages[0]));
+        if (in_first | pages.simd_eq(pages[7])).all_true() {
+            return in_first.select(i32x8::splat(simd, self.plane(pages[0])), i32x8::splat(simd, self.plane(pages[7])));
+        }
+        i32x8::load_array(simd, pages.to_array().map(|page| self.plane(page)))
     }
 
     #[inline(always)]
-    fn plane(&mut self, page: usize) -> &mut Plane {
-        if self.directory[page] == 0 {
-            self.open(page);
+    fn plane(&mut self, page: i32) -> i32 {
+        if self.directory[page as usize] == 0 {
+            self.open(page as usize);
         }
-        &mut self.planes[self.directory[page] as usize - 1]
+        self.directory[page as usize] as i32 - 1
     }
 
     #[cold]
