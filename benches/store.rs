@@ -17,10 +17,7 @@ use crate::support::{Feed, Folder};
 
 #[tokio::main]
 async fn main() {
-    // `cargo test --all-targets` runs this too, without the flag.
-    let (flags, parts): (Vec<_>, Vec<_>) = std::env::args().skip(1).partition(|argument| argument.starts_with("--"));
-    let wanted = |part: &str| flags.contains(&"--bench".into()) && (parts.is_empty() || parts.contains(&part.into()));
-    if wanted("kills") {
+    if support::is_asked("kills") {
         let lost = join_all((0..5).map(kills)).await.concat();
         println!(
             "{} kills: the map opened each time, and lost at most {:.1} s",
@@ -28,7 +25,7 @@ async fn main() {
             lost.iter().fold(0.0, |a: f64, b| a.max(*b))
         );
     }
-    if wanted("resume") {
+    if support::is_asked("resume") {
         resume().await;
     }
 }

@@ -10,7 +10,7 @@ use crate::actors::{Feed, Pace, Pipeline, Reach};
 use crate::atlas::{Probe, Selection};
 use crate::frame::Reading;
 use crate::geometry::Region;
-use crate::{Config, Error, FrameCounts, Grid, Measurement, Mesh, PathCheck, RayCast, Result, Sample};
+use crate::{Config, Error, FrameCounts, Grid, Measurement, Mesh, PathCheck, Pose, RayCast, Result, Sample};
 
 const MOST_SAMPLES: usize = 1 << 26;
 
@@ -66,10 +66,16 @@ impl Mapper {
         block_on(self.pipeline.wait_for(reach));
     }
 
-    /// Waits until each frame pushed so far is in the map, is dropped, or only lacks its pose.
+    /// Waits until each frame pushed so far is in the map, is dropped, or only lacks its pose. Unless the mapper
+    /// is live, it waits for the corrections that they lead to as well.
     pub fn flush(&self) -> FrameCounts {
-        self.wait_for(Reach::Fused);
+        self.wait_for(if self.feed.pace == Pace::Live { Reach::Fused } else { Reach::Corrected });
         self.pipeline.shared.ledger.counts()
+    }
+
+    /// Takes the poses that are pushed now to the map's frame. It changes as they are corrected.
+    pub fn map_from_odom(&self) -> Pose {
+        self.pipeline.shared.atlas.map_from_odom()
     }
 
     /// The whole map as one surface, after a [flush](Self::flush). The result is not bound by `memory.limit`.

@@ -3,6 +3,8 @@
 // Messages are built with `..Default::default()`, so that a new field breaks no test.
 #![allow(clippy::needless_update)]
 
+#[path = "real_data/backend.rs"]
+mod backend;
 #[allow(dead_code)]
 #[path = "e2e/support/dataset.rs"]
 mod dataset;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::budget::{CloudBudget, FrameBudget};
 use super::ledger::Ticket;
-use super::meshing::Fused;
+use super::meshing::{Fused, Note};
 use super::stage::{Barrier, Flow, Post, Reach, Stage};
 use super::{DropReason, Pace, Shared, Work, threads};
 use crate::atlas::{Break, MapWriter, Observation, PosedFrame};
@@ -19,7 +19,8 @@ pub(super) struct Integration {
     threads: rayon::ThreadPool,
     budget: FrameBudget,
     cloud_budget: CloudBudget,
-    meshing: flume::Sender<Flow<Fused>>,
+    meshing: flume::Sender<Flow<Note>>,
+    backend: flume::Sender<Flow<()>>,
     swapping: flume::Sender<Flow<()>>,
     /// Disconnects when the last submap that ended is meshed and saved.
     settling: Option<flume::Receiver<()>>,
@@ -29,8 +30,8 @@ impl Integration {
     pub fn new(
         shared: &Arc<Shared>,
         pace: Pace,
-        meshing: flume::Sender<Flow<Fused>>,
-        swapping: flume::Sender<Flow<()>>,
+        meshing: flume::Sender<Flow<Note>>,
+        [backend, swapping]: [flume::Sender<Flow<()>>; 2],
     ) -> Result<Self> {
         let writer = MapWriter::new(&shared.config, Arc::clone(&shared.atlas));
         let (budget, threads) = (FrameBudget::new(shared.config.live.integration_budget), threads::for_frames("fuse")?);
@@ -43,6 +44,7 @@ impl Integration {
             budget,
             cloud_budget,
             meshing,
+            backend,
             swapping,
             settling: None,
         })
@@ -59,9 +61,17 @@ impl Integration {
             }
             Break::Full => {}
         }
-        // A recording must not run further ahead of meshing and saving than one submap, or memory fills with the rest.
-        if let Some(settling) = self.settling.take_if(|_| !ticket.is_live()) {
+        self.settle(ticket.is_live(), post);
+    }
+
+    /// Has the submap that has ended meshed, linked and saved.
+    fn settle(&mut self, live: bool, post: &Post) {
+        // A recording must not run further ahead of that than one submap, or memory fills with the rest.
+        if let Some(settling) = self.settling.take_if(|_| !live) {
             post.wait(&settling);
+        }
+        if self.pace == Pace::Live {
+            let _ = self.backend.try_send(Flow::Item(()));
         }
         if self.pace == Pace::Lossless && self.settling.as_ref().is_none_or(flume::Receiver::is_disconnected) {
             let (barrier, settling) = Barrier::new(Reach::Settled);
@@ -96,6 +106,9 @@ impl Stage for Integration {
             let carved = timings.time(Work::FreeSpace, || self.threads.install(|| self.writer.carve(&frame, &room)));
             (fused, time) = (carved.0, time + carved.1);
         }
+        if fused.is_ok() && self.writer.wants_keyframe(&frame) {
+            fused = timings.time(Work::Backend, || self.writer.add_keyframe(&frame)).0;
+        }
         let over = match frame.observation {
             Observation::View(_) => self.budget.spend(time, live),
             _ => self.cloud_budget.spend(time, live),
@@ -110,13 +123,17 @@ impl Stage for Integration {
         let note = Fused { stamp: frame.stamp, arrived: ticket.origin.arrived };
         ticket.integrated();
         self.shared.fused.send_replace(());
-        let _ = self.meshing.try_send(Flow::Item(note));
+        let _ = self.meshing.try_send(Flow::Item(Some(note)));
     }
 
     fn pass(&mut self, barrier: Barrier, post: &Post) {
         match barrier.reach {
             Reach::Fused => return,
-            Reach::Lost => return self.writer.break_off(),
+            Reach::Lost => {
+                self.writer.break_off();
+                return self.settle(self.pace == Pace::Live, post);
+            }
+            Reach::Corrected => return post.send(&self.backend, Flow::Barrier(barrier)),
             Reach::Reset => {
                 self.writer.reset();
                 self.shared.fused.send_replace(());

@@ -20,6 +20,9 @@ pub(super) struct Fused {
     pub arrived: Instant,
 }
 
+/// `None` says that a submap has come whole, or been merged into.
+pub(super) type Note = Option<Fused>;
+
 /// What the patches show.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Meshed {
@@ -41,11 +44,12 @@ pub(super) struct Meshing {
     smoothing: Option<Smoothing>,
     /// When the next spell of regularising is due, if there may be any to do.
     smooth_at: Option<Instant>,
+    backend: flume::Sender<Flow<()>>,
     swapping: flume::Sender<Flow<()>>,
 }
 
 impl Meshing {
-    pub fn new(shared: &Arc<Shared>, pace: Pace, swapping: flume::Sender<Flow<()>>) -> Result<Self> {
+    pub fn new(shared: &Arc<Shared>, pace: Pace, [backend, swapping]: [flume::Sender<Flow<()>>; 2]) -> Result<Self> {
         let (threads, not_before) = (threads::in_background("mesh")?, Instant::now());
         let behind = shared.atlas.submaps().iter().any(|submap| submap.settled().is_none());
         shared.meshed.send_replace(Meshed { frames: (!behind).then_some(0), stamp: None });
@@ -59,6 +63,7 @@ impl Meshing {
             not_before,
             smoothing,
             smooth_at,
+            backend,
             swapping,
         })
     }
@@ -128,17 +133,24 @@ impl Meshing {
 
 impl Stage for Meshing {
     const NAME: &'static str = "meshing";
-    type Item = Fused;
+    type Item = Note;
 
-    fn take(&mut self, frame: Fused, _: &Post) {
+    fn take(&mut self, note: Note, _: &Post) {
         // The notes only time the frames. If updates keep failing, they need not pile up.
         self.waiting.truncate(super::SMALL_MESSAGES);
         if self.pace == Pace::Live {
-            self.waiting.push(frame);
+            self.behind |= note.is_none();
+            self.waiting.extend(note);
         }
     }
 
     fn pass(&mut self, barrier: Barrier, post: &Post) {
+        if barrier.reach == Reach::End {
+            // The last merges come before the last mesh.
+            let (end, passed) = Barrier::new(Reach::End);
+            post.send(&self.backend, Flow::Barrier(end));
+            post.wait(&passed);
+        }
         if barrier.reach == Reach::Reset {
             self.waiting.clear();
             self.smoothing = None;
@@ -148,8 +160,10 @@ impl Stage for Meshing {
         if self.pace == Pace::Lossless && self.smooth_at.is_some() {
             self.smooth(Duration::MAX, post);
         }
-        if matches!(barrier.reach, Reach::Settled | Reach::Swapped) {
-            post.send(&self.swapping, Flow::Barrier(barrier));
+        match barrier.reach {
+            Reach::Settled => post.send(&self.backend, Flow::Barrier(barrier)),
+            Reach::Swapped => post.send(&self.swapping, Flow::Barrier(barrier)),
+            _ => {}
         }
     }
 

@@ -1,11 +1,14 @@
-//! The pipeline: ingest, integration, meshing and swapping as supervised actors, joined by bounded queues. Where poses
-//! are estimated, odometry comes before ingest and tracking after it.
+//! The pipeline: ingest, integration, meshing, the backend, fusion and swapping as supervised actors, joined by bounded
+//! queues. Where poses are estimated, odometry comes before ingest. Where they are estimated or corrected, tracking comes
+//! after it.
 //!
 //! Each actor has its own thread and is a thin loop round an algorithm. Its state, its queue and the map belong to
 //! the pipeline, so a restart loses only the message in hand. Nothing here knows of protobuf.
 
+mod backend;
 mod budget;
 mod faults;
+mod fusion;
 mod ingest;
 mod integration;
 mod ledger;
@@ -31,6 +34,8 @@ use kameo::actor::ActorRef;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
+use self::backend::Backend;
+use self::fusion::Fusion;
 use self::ingest::{Ingest, Input};
 use self::integration::Integration;
 pub use self::ledger::FrameCounts;
@@ -53,10 +58,10 @@ pub(crate) use self::warnings::Warnings;
 pub(crate) use self::whereabouts::TrackingStatus;
 use self::whereabouts::Whereabouts;
 use crate::atlas::{Atlas, Field};
-use crate::config::PoseSource;
+use crate::config::{Correct, PoseSource, TRACKING_DRIFT};
 use crate::frame::Reading;
 use crate::store::Keeper;
-use crate::{Config, Measurement, OdometryFrame, Result};
+use crate::{Config, Error, Measurement, OdometryFrame, Result};
 
 /// Poses, calibrations and notes are small, so many may wait.
 const SMALL_MESSAGES: usize = 1024;
@@ -85,6 +90,8 @@ pub(crate) struct Shared {
     pub meshed: watch::Sender<Meshed>,
     /// The angles that each calibrated sensor spans, across and down.
     sensors: Mutex<BTreeMap<String, [f64; 2]>>,
+    /// What the last solve of the graph took.
+    solve_time: Mutex<Duration>,
     paused: AtomicBool,
     started: Instant,
 }
@@ -93,6 +100,12 @@ impl Shared {
     pub fn estimates_poses(&self) -> bool {
         self.config.poses.source != PoseSource::Given
     }
+
+    /// Whether there is a tracking actor.
+    fn tracks(&self) -> bool {
+        self.estimates_poses()
+            || self.config.backend.correct != Correct::Off && self.config.poses.drift > TRACKING_DRIFT
+    }
 }
 
 pub(crate) struct Pipeline {
@@ -100,6 +113,8 @@ pub(crate) struct Pipeline {
     inlet: flume::Sender<Flow<Input>>,
     /// One permit for each frame that may wait in the inlet. Poses need none, so they are never shed with frames.
     room: Arc<Semaphore>,
+    meshing: flume::Sender<Flow<meshing::Note>>,
+    backend: flume::Sender<Flow<()>>,
     vitals: Vec<Arc<Vitals>>,
     supervisor: ActorRef<Supervisor>,
 }
@@ -107,13 +122,20 @@ pub(crate) struct Pipeline {
 impl Pipeline {
     /// Starts the actors on the current multi-threaded runtime. Live, the mesh follows each frame; else each submap.
     pub async fn start(config: &Config, pace: Pace) -> Result<Self> {
+        if config.backend.correct == Correct::Station && !config.uplink.linked {
+            return Err(Error::input(
+                "backend.correct",
+                "is \"station\", but there is none",
+                "give --station URL, or --correct on",
+            ));
+        }
         let run = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
         let keeper = Keeper::open(config, run, in_background("swap")?)?;
         let queue = keeper.budget.queue().min(config.live.queue as usize);
         let shared = Arc::new(Shared {
             config: config.clone(),
             atlas: Arc::clone(&keeper.atlas),
-            field: Field::new(Arc::clone(&keeper.atlas), config.space, keeper.atlas.frame, keeper.budget.field()),
+            field: Field::new(Arc::clone(&keeper.atlas), config.space, None, keeper.budget.field()),
             keeper,
             ledger: Arc::default(),
             timings: Timings::new(),
@@ -121,6 +143,7 @@ impl Pipeline {
             fused: watch::Sender::new(()),
             meshed: watch::Sender::default(),
             sensors: Mutex::default(),
+            solve_time: Mutex::default(),
             paused: AtomicBool::new(false),
             started: Instant::now(),
         });
@@ -128,6 +151,8 @@ impl Pipeline {
         let (to_integration, views) = flume::bounded(queue);
         let (to_meshing, notes) = flume::bounded(SMALL_MESSAGES);
         let (to_swapping, prompts) = flume::bounded(2);
+        let (backend, endings) = flume::bounded(4);
+        let (to_fusion, orders) = flume::bounded(2);
 
         let supervisor = Supervisor::start(Arc::clone(&shared));
         let (mut vitals, estimates) = (Vec::new(), shared.estimates_poses());
@@ -137,18 +162,34 @@ impl Pipeline {
             let raw = std::mem::replace(&mut inputs, placed);
             vitals.push(stage::spawn(&supervisor, config, Odometry::new(&shared, to_ingest), raw).await?);
         }
-        let ingest = Ingest::new(&shared, if estimates { to_tracking } else { to_integration.clone() });
+        let ingest = Ingest::new(&shared, if shared.tracks() { to_tracking } else { to_integration.clone() });
         vitals.push(stage::spawn(&supervisor, config, ingest, inputs).await?);
-        if estimates {
+        if shared.tracks() {
             vitals.push(stage::spawn(&supervisor, config, Tracking::new(&shared, to_integration)?, guesses).await?);
         }
+        let background = || [backend.clone(), to_swapping.clone()];
         vitals.extend([
-            stage::spawn(&supervisor, config, Integration::new(&shared, pace, to_meshing, to_swapping.clone())?, views)
-                .await?,
-            stage::spawn(&supervisor, config, Meshing::new(&shared, pace, to_swapping)?, notes).await?,
+            stage::spawn(
+                &supervisor,
+                config,
+                Integration::new(&shared, pace, to_meshing.clone(), background())?,
+                views,
+            )
+            .await?,
+            stage::spawn(&supervisor, config, Meshing::new(&shared, pace, background())?, notes).await?,
+            stage::spawn(&supervisor, config, Backend::new(&shared, pace, to_fusion, &to_meshing)?, endings).await?,
+            stage::spawn(&supervisor, config, Fusion::new(&shared, pace, to_swapping)?, orders).await?,
             stage::spawn(&supervisor, config, Swapping::new(&shared), prompts).await?,
         ]);
-        Ok(Self { shared, inlet, room: Arc::new(Semaphore::new(queue)), vitals, supervisor })
+        Ok(Self {
+            shared,
+            inlet,
+            room: Arc::new(Semaphore::new(queue)),
+            meshing: to_meshing,
+            backend,
+            vitals,
+            supervisor,
+        })
     }
 
     pub fn open_feed(&self, pace: Pace) -> (Arc<Feed>, Receipts) {
@@ -219,6 +260,19 @@ impl Pipeline {
         let (barrier, passed) = Barrier::new(reach);
         let _ = self.inlet.send_async(Flow::Barrier(barrier)).await;
         let _ = passed.recv_async().await;
+    }
+
+    /// Tells the backend that there is something new in the map.
+    pub fn prompt_backend(&self) {
+        // If its queue is full, what is in it will wake it.
+        let _ = self.backend.try_send(Flow::Item(()));
+    }
+
+    /// Tells the actors of a submap that came whole.
+    pub fn admitted(&self) {
+        let _ = self.meshing.try_send(Flow::Item(None));
+        self.prompt_backend();
+        self.shared.fused.send_replace(());
     }
 
     /// Once a pause has begun, the frames from before it are in the map.

@@ -29,11 +29,13 @@ pub(crate) enum Reach {
     Lost,
     /// Into the live mesh, and through a step of swapping.
     Swapped,
-    /// The submaps that have ended are meshed and saved.
+    /// The submaps that have ended are in the graph.
+    Corrected,
+    /// They are meshed and saved too.
     Settled,
     /// The map is emptied, and the live mesh shows that.
     Reset,
-    /// Into the live mesh, and no frame follows or goes on waiting.
+    /// Into the live mesh and the graph, and no frame follows or goes on waiting.
     End,
 }
 

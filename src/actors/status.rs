@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use super::vitals::{ActorStatus, State};
 use super::{FrameCounts, Pipeline, TrackingStatus};
+use crate::Pose;
 use crate::atlas::MapSize;
+use crate::backend::GraphSize;
 use crate::store::StoreStatus;
 
 #[derive(Clone, Debug)]
@@ -20,6 +22,11 @@ pub(crate) struct Status {
     pub tracking: Option<TrackingStatus>,
     pub actors: Vec<ActorStatus>,
     pub map: MapSize,
+    pub graph: GraphSize,
+    pub solve_time: Duration,
+    pub map_from_odom: Pose,
+    /// The coordinate frame that that leads to.
+    pub frame: u64,
     pub store: StoreStatus,
     pub warnings: Vec<String>,
 }
@@ -50,6 +57,10 @@ impl Pipeline {
             tracking: self.shared.estimates_poses().then(|| *self.shared.whereabouts.status.lock()),
             actors: self.vitals.iter().map(|vitals| vitals.status()).collect(),
             map: self.shared.atlas.size(),
+            graph: GraphSize::of(&self.shared.atlas),
+            solve_time: *self.shared.solve_time.lock(),
+            map_from_odom: self.shared.atlas.map_from_odom(),
+            frame: self.shared.atlas.frame(),
             warnings: store
                 .failure
                 .iter()

@@ -13,9 +13,19 @@ pub(super) fn for_frames(name: &'static str) -> Result<ThreadPool> {
 
 /// Of lower priority, so that frames come first. Only Linux has a priority for each thread.
 pub(crate) fn in_background(name: &'static str) -> Result<ThreadPool> {
-    let yielding = ThreadPoolBuilder::new().start_handler(|_| {
-        #[cfg(target_os = "linux")]
-        let _ = rustix::process::nice(5);
+    yielding(name, 5)
+}
+
+/// Lower still, so that the live mesh comes first too.
+pub(super) fn in_idle_time(name: &'static str) -> Result<ThreadPool> {
+    yielding(name, 10)
+}
+
+fn yielding(name: &'static str, niceness: i32) -> Result<ThreadPool> {
+    let yielding = ThreadPoolBuilder::new().start_handler(move |_| {
+        if cfg!(target_os = "linux") {
+            let _ = rustix::process::nice(niceness);
+        }
     });
     build(name, yielding)
 }

@@ -22,11 +22,13 @@ pub(crate) enum Work {
     Esdf,
     Mesh,
     Regularize,
+    Backend,
+    Fusion,
     Swap,
 }
 
 impl Work {
-    const ALL: [Self; 10] = [
+    const ALL: [Self; 12] = [
         Self::Decode,
         Self::Stereo,
         Self::Odometry,
@@ -36,6 +38,8 @@ impl Work {
         Self::Esdf,
         Self::Mesh,
         Self::Regularize,
+        Self::Backend,
+        Self::Fusion,
         Self::Swap,
     ];
 
@@ -50,6 +54,8 @@ impl Work {
             Self::Esdf => "esdf",
             Self::Mesh => "mesh",
             Self::Regularize => "regularize",
+            Self::Backend => "backend",
+            Self::Fusion => "fusion",
             Self::Swap => "swap",
         }
     }

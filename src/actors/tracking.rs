@@ -10,10 +10,14 @@ use super::ledger::Ticket;
 use super::stage::{Barrier, Flow, Post, Reach, Stage};
 use super::{DropReason, Shared, Work, threads};
 use crate::atlas::{Observation, PosedFrame};
+use crate::config::SensorSet;
 use crate::odometry::{self, Fix, Grade, Prior, Source};
 use crate::paging::Patience;
 use crate::tracking::{Shot, Snapshot, Tracked, Tracker};
 use crate::{Error, Pose, Result};
+
+/// A pose that tracking or odometry is sure of drifts by this share of `poses.drift`.
+const SURE: f64 = 1.0 / 3.0;
 
 /// What odometry says of a frame.
 pub(super) struct Clue {
@@ -25,11 +29,21 @@ pub(super) struct Clue {
     pub no_depth: Option<Error>,
 }
 
+impl Clue {
+    /// For a frame whose pose was given.
+    pub fn given(odom_from_sensor: Pose, dense: bool) -> Self {
+        let prior = Prior { odom_from_body: odom_from_sensor, source: Source::Outside, run: 0, grade: Grade::Good };
+        Self { prior, body_from_sensor: Pose::identity(), dense, no_depth: None }
+    }
+}
+
 pub(super) struct Tracking {
     shared: Arc<Shared>,
     tracker: Tracker,
     /// The serial number of the first submap whose place is known from where the sensor is now.
     first_submap: u64,
+    /// The last frame was not placed, or not fused.
+    missed: bool,
     threads: rayon::ThreadPool,
     budget: FrameBudget,
     integration: flume::Sender<Flow<(PosedFrame, Ticket)>>,
@@ -41,10 +55,18 @@ impl Tracking {
             shared: Arc::clone(shared),
             tracker: Tracker::new(shared.config.depth),
             first_submap: shared.atlas.roll().1,
+            missed: false,
             threads: threads::for_frames("track")?,
             budget: FrameBudget::new(shared.config.live.tracking_budget),
             integration,
         })
+    }
+
+    fn pass_on(&self, frame: PosedFrame, ticket: Ticket, post: &Post) {
+        match ticket.is_live() && self.integration.is_full() {
+            true => ticket.shed("integration"),
+            false => post.send(&self.integration, Flow::Item((frame, ticket))),
+        }
     }
 
     fn wait_for(&self, reach: Reach, post: &Post) {
@@ -58,7 +80,7 @@ impl Tracking {
         let (atlas, mut map) = (&self.shared.atlas, Vec::new());
         let (submaps, _) = atlas.roll();
         for submap in submaps.iter().rev().take(2).take_while(|submap| submap.place.serial >= self.first_submap) {
-            let (odom_from_volume, settings) = (submap.place.map_from_submap, submap.place.settings);
+            let (odom_from_volume, settings) = (submap.place.odom_from_submap, submap.place.settings);
             map.extend(submap.voxels.read().map(|volume| Snapshot { volume, odom_from_volume, settings }));
             if submap.place.after_jump {
                 break;
@@ -92,7 +114,8 @@ impl Stage for Tracking {
     type Item = (PosedFrame, Ticket);
 
     fn take(&mut self, (mut frame, mut ticket): Self::Item, post: &Post) {
-        let clue = ticket.clue.take().expect("odometry gives each frame a clue");
+        // Ground truth passes as it is.
+        let Some(clue) = ticket.clue.take() else { return self.pass_on(frame, ticket, post) };
         let Tracked { odom_from_sensor, grade, fresh_start, misled } =
             self.track(&frame, &clue, ticket.is_live(), post);
         let (whereabouts, stamp) = (&self.shared.whereabouts, frame.stamp);
@@ -112,6 +135,8 @@ impl Stage for Tracking {
             self.first_submap = self.shared.atlas.roll().1;
         }
 
+        let is_sure = grade == Grade::Good && (clue.dense || clue.prior.source != Source::Outside) && !self.missed;
+        self.missed = clue.no_depth.is_some() || grade == Grade::Lost;
         match (clue.no_depth, grade) {
             (Some(error), _) => ticket.drop_for(DropReason::NoDepth, error),
             (None, Grade::Lost) => {
@@ -121,10 +146,17 @@ impl Stage for Tracking {
                     Error::input("pose", problem, "move more slowly, or add an IMU and a camera"),
                 );
             }
-            (None, _) if ticket.is_live() && self.integration.is_full() => ticket.shed("integration"),
             (None, _) => {
-                frame.odom_from_sensor = odom_from_sensor;
-                post.send(&self.integration, Flow::Item((frame, ticket)));
+                let sureness = &mut frame.sureness;
+                sureness.aligned = clue.dense;
+                sureness.drift *= if is_sure { SURE } else { 1.0 };
+                if clue.prior.source != Source::Outside {
+                    sureness.level |=
+                        clue.prior.source == Source::Cameras && whereabouts.status.lock().sensors.has(SensorSet::IMU);
+                } else if odom_from_sensor != frame.odom_from_sensor {
+                    sureness.refined_from_given = odom_from_sensor * frame.odom_from_sensor.inverse();
+                }
+                self.pass_on(PosedFrame { odom_from_sensor, ..frame }, ticket, post);
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use axum::http::uri::Authority;
-use axum::http::{Request, header};
+use axum::http::{HeaderMap, Request, header};
 use subtle::ConstantTimeEq;
 
 use super::refusal::Refusal;
@@ -11,6 +11,8 @@ use crate::{Error, Result};
 
 const SHORTEST_TOKEN: usize = 16;
 const LONGEST_TOKEN: usize = 512;
+const MEND: &str = "write one a line, such as the output of `openssl rand -hex 32`";
+const STATION_CALLS: &str = "/voxeld.v1.Station/";
 
 /// The calls that change nothing. Any other call of the service needs a write token, so a new one starts out closed.
 const READING_CALLS: &[&str] = &[
@@ -24,6 +26,8 @@ const READING_CALLS: &[&str] = &[
     "CastRays",
     "GetBlock",
     "GetSlice",
+    "GetGraph",
+    "GetPreviews",
 ];
 
 /// A secret. It is padded, so that comparing takes the same time whatever its length, and it cannot be printed.
@@ -33,16 +37,45 @@ pub(crate) struct Token(Box<[u8; LONGEST_TOKEN]>);
 impl Token {
     /// One token a line. Blank lines and those that start with `#` are skipped.
     pub fn list(text: &str) -> Result<Vec<Self>> {
-        let mend = "write one a line, such as the output of `openssl rand -hex 32`";
-        let token = |(number, line): (usize, &str)| {
-            let plain = line.len() >= SHORTEST_TOKEN && line.bytes().all(|byte| byte.is_ascii_graphic());
-            Self::padded(line.as_bytes()).filter(|_| plain).ok_or_else(|| {
-                let problem = format!("a token has {SHORTEST_TOKEN} to {LONGEST_TOKEN} ASCII characters and no space");
-                Error::input(format_args!("line {number}"), problem, mend)
-            })
-        };
-        let tokens: Vec<_> = Self::lines(text).map(token).collect::<Result<_>>()?;
-        if tokens.is_empty() { Err(Error::input("token", "there is none", mend)) } else { Ok(tokens) }
+        let tokens: Vec<_> = Self::lines(text).map(Self::of_line).collect::<Result<_>>()?;
+        if tokens.is_empty() { Err(Error::input("token", "there is none", MEND)) } else { Ok(tokens) }
+    }
+
+    /// A robot's name and its token on each line.
+    pub fn named_list(text: &str) -> Result<Vec<(String, Self)>> {
+        let mut robots = Vec::<(String, Self)>::new();
+        for (number, line) in Self::lines(text) {
+            let place = format!("line {number}");
+            let [name, token] = *line.split_whitespace().collect::<Vec<_>>() else {
+                return Err(Error::input(place, "is not two words", "write a robot's name, a space and its token"));
+            };
+            super::check_robot_name(name).map_err(|_| {
+                Error::input(&place, "starts with no robot's name", "use 1 to 64 ASCII letters, digits and `_-.`")
+            })?;
+            let token = Self::of_line((number, token))?;
+            if robots.iter().any(|(other, known)| other != name && token.is_among([known])) {
+                return Err(Error::input(place, "has the token of another robot", "give each its own"));
+            }
+            robots.push((name.into(), token));
+        }
+        if robots.is_empty() {
+            Err(Error::input("token", "there is none", "write a robot's name and its token on each line"))
+        } else {
+            Ok(robots)
+        }
+    }
+
+    fn of_line((number, line): (usize, &str)) -> Result<Self> {
+        let plain = line.len() >= SHORTEST_TOKEN && line.bytes().all(|byte| byte.is_ascii_graphic());
+        Self::padded(line.as_bytes()).filter(|_| plain).ok_or_else(|| {
+            let problem = format!("a token has {SHORTEST_TOKEN} to {LONGEST_TOKEN} ASCII characters and no space");
+            Error::input(format_args!("line {number}"), problem, MEND)
+        })
+    }
+
+    fn offered(headers: &HeaderMap) -> Option<Self> {
+        let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+        Self::padded(token.trim().as_bytes()).filter(|_| scheme.eq_ignore_ascii_case("bearer"))
     }
 
     /// The lines that hold a token, with their numbers.
@@ -56,8 +89,8 @@ impl Token {
         Some(Self(padded))
     }
 
-    fn is_among(&self, tokens: &[Self]) -> bool {
-        tokens.iter().fold(subtle::Choice::from(0), |found, token| found | token.0.ct_eq(&self.0[..])).into()
+    fn is_among<'a>(&self, tokens: impl IntoIterator<Item = &'a Self>) -> bool {
+        tokens.into_iter().fold(subtle::Choice::from(0), |found, token| found | token.0.ct_eq(&self.0[..])).into()
     }
 }
 
@@ -76,6 +109,7 @@ impl Right {
             // Probes carry no token, and the page must load before it can ask for one.
             None if path == "/healthz" || path.starts_with("/grpc.health.v1.Health/") => Self::None,
             None if crate::viewer::file(path).is_some() => Self::None,
+            None if path.starts_with(STATION_CALLS) => Self::Write,
             None => Self::Read,
         }
     }
@@ -85,6 +119,8 @@ impl Right {
 pub(crate) struct Access {
     pub read_tokens: Vec<Token>,
     pub write_tokens: Vec<Token>,
+    /// At a station, with their robots' names. Each opens that robot's calls, and nothing else.
+    pub robot_tokens: Vec<(String, Token)>,
     /// Names that a listener without tokens may be reached by, beside `localhost` and addresses.
     pub hosts: Vec<String>,
     /// Whether it may listen beyond loopback without tokens.
@@ -93,7 +129,15 @@ pub(crate) struct Access {
 
 impl Access {
     pub fn has_tokens(&self) -> bool {
-        !self.read_tokens.is_empty() || !self.write_tokens.is_empty()
+        !self.read_tokens.is_empty() || !self.write_tokens.is_empty() || !self.robot_tokens.is_empty()
+    }
+
+    /// The robot whose token a request has.
+    pub(super) fn robot_of(&self, headers: &HeaderMap) -> Option<&str> {
+        let offered = Token::offered(headers)?;
+        self.robot_tokens
+            .iter()
+            .fold(None, |found, (name, token)| offered.is_among([token]).then_some(name.as_str()).or(found))
     }
 
     pub(super) fn check<B>(&self, request: &Request<B>, on_loopback: bool) -> Result<(), Refusal> {
@@ -109,6 +153,9 @@ impl Access {
         if !self.has_tokens() {
             let is_own = |host: &Option<Authority>| host.as_ref().is_some_and(|it| self.is_own(it.host(), on_loopback));
             return if hosts.iter().all(is_own) { Ok(()) } else { Err(Refusal::Host) };
+        }
+        if request.uri().path().starts_with(STATION_CALLS) && self.robot_of(headers).is_some() {
+            return Ok(());
         }
         match (self.right_of(request), Right::needed_for(request.uri().path())) {
             (held, needed) if held >= needed => Ok(()),
@@ -126,10 +173,7 @@ impl Access {
     }
 
     fn right_of<B>(&self, request: &Request<B>) -> Right {
-        let offered = request.headers().get(header::AUTHORIZATION).and_then(|value| {
-            let (scheme, token) = value.to_str().ok()?.split_once(' ')?;
-            Token::padded(token.trim().as_bytes()).filter(|_| scheme.eq_ignore_ascii_case("bearer"))
-        });
+        let offered = Token::offered(request.headers());
         match offered.map(|token| (token.is_among(&self.write_tokens), token.is_among(&self.read_tokens))) {
             Some((true, _)) => Right::Write,
             Some((_, true)) => Right::Read,

@@ -2,9 +2,9 @@
 
 use super::wire;
 use crate::actors::Status;
-use crate::atlas::{Place, SubmapId};
+use crate::atlas::{Placement, Situation, SubmapId};
 use crate::formats::SurfaceFormat;
-use crate::geometry::Region;
+use crate::geometry::{Correction, Region, Warp};
 use crate::odometry::Grade;
 use crate::{Error, FrameCounts, Pose, Result};
 
@@ -67,10 +67,31 @@ pub(super) const MESH_FORMATS: [(wire::MeshFormat, SurfaceFormat); 5] = [
     (wire::MeshFormat::CloudPcd, SurfaceFormat::CloudPcd),
 ];
 
-impl From<&Place> for wire::Submap {
-    fn from(place: &Place) -> Self {
-        let (id, map_from_submap) = (Some(place.id.into()), Some(place.map_from_submap.into()));
-        Self { id, map_from_submap, voxel: place.settings.voxel, corrections: Vec::new(), frame: place.frame }
+impl From<&Situation> for wire::Submap {
+    fn from(Situation { place, placement: Placement { warp, frame, .. }, .. }: &Situation) -> Self {
+        let corrections = warp.corrections.iter().map(|it| wire::KeyframeCorrection {
+            anchor: Some(it.anchor.into()),
+            corrected_from_fused: Some(it.corrected_from_fused.into()),
+        });
+        let (id, map_from_submap) = (Some(place.id.into()), Some(warp.pose.into()));
+        Self { id, map_from_submap, voxel: place.settings.voxel, corrections: corrections.collect(), frame: *frame }
+    }
+}
+
+impl TryFrom<&wire::Submap> for Warp {
+    type Error = Error;
+
+    fn try_from(submap: &wire::Submap) -> Result<Self> {
+        let correction = |it: &wire::KeyframeCorrection| {
+            Ok(Correction {
+                anchor: point(it.anchor),
+                corrected_from_fused: required("corrected_from_fused", it.corrected_from_fused)?,
+            })
+        };
+        Ok(Self {
+            pose: required("map_from_submap", submap.map_from_submap)?,
+            corrections: submap.corrections.iter().map(correction).collect::<Result<_>>()?,
+        })
     }
 }
 
@@ -133,6 +154,17 @@ pub(super) fn status(status: Status, subscribers: usize) -> wire::Status {
             frames: tracking.by_name().map(|(name, frames)| (name.into(), frames)).collect(),
             sensors: tracking.sensors.names().map(Into::into).collect(),
         }),
+        backend: Some(wire::BackendStatus {
+            map_from_odom: Some(status.map_from_odom.into()),
+            frame: status.frame,
+            closures: status.graph.closures,
+            dropped_closures: status.graph.dropped_closures,
+            merged_submaps: status.graph.merged,
+            waiting_submaps: status.graph.waiting,
+            solve_s: status.solve_time.as_secs_f64(),
+        }),
+        uplink: None,
+        station: None,
         warnings: status.warnings,
         paused: status.paused,
         sensors: status

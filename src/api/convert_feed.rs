@@ -242,7 +242,7 @@ impl TryFrom<wire::Pose> for StampedPose {
             check_sensor_name(&message.sensor)?;
         }
         let pose = required("odom_from_frame", message.odom_from_frame)?;
-        Ok(Self::of_sensor(message.sensor, Stamp::from_nanos(message.stamp_ns), pose))
+        Ok(Self { exact: message.exact, ..Self::of_sensor(message.sensor, Stamp::from_nanos(message.stamp_ns), pose) })
     }
 }
 
@@ -351,8 +351,8 @@ impl From<Measurement> for Item {
     fn from(measurement: Measurement) -> Self {
         match measurement {
             Measurement::Calibration(calibration) => Self::Calibration((*calibration).into()),
-            Measurement::Pose(StampedPose { sensor, stamp, pose }) => {
-                Self::Pose(wire::Pose { stamp_ns: stamp.nanos(), sensor, odom_from_frame: Some(pose.into()) })
+            Measurement::Pose(StampedPose { sensor, stamp, pose, exact }) => {
+                Self::Pose(wire::Pose { stamp_ns: stamp.nanos(), sensor, odom_from_frame: Some(pose.into()), exact })
             }
             Measurement::Depth(DepthFrame { sensor, stamp, depth, color }) => {
                 let (depth, color) = (Some(depth.into()), color.map(Into::into));

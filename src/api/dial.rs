@@ -7,12 +7,15 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
 use super::wire::mapping_client::MappingClient;
+use super::wire::station_client::StationClient;
 use crate::{Error, ErrorKind, Result};
 
 /// A link that answers neither a connection attempt nor a ping within this time counts as broken.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) type Rpc = MappingClient<InterceptedService<Channel, Bearer>>;
+
+pub(super) type StationRpc = StationClient<InterceptedService<Channel, Bearer>>;
 
 /// Adds the token to each call. The value is marked as sensitive, so it is never printed.
 #[derive(Clone, Debug)]
@@ -68,6 +71,11 @@ impl ConnectOptions {
             Error::new(ErrorKind::Link, format_args!("cannot reach {url}: {cause}; {mend}"))
         })?;
         Ok(MappingClient::with_interceptor(channel, bearer))
+    }
+
+    /// It connects at the first call, and again after each break.
+    pub(super) fn dial_station(&self, url: &str) -> Result<StationRpc> {
+        Ok(StationClient::with_interceptor(self.endpoint(url)?.connect_lazy(), self.bearer()?))
     }
 
     fn bearer(&self) -> Result<Bearer> {

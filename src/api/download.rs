@@ -48,7 +48,8 @@ pub(super) fn mesh(
         MESH_FORMATS.into_iter().find(|&(known, _)| known as i32 == request.format).ok_or_else(unknown)?;
     let settings = hub.pipeline.shared.config.regularize;
     let regularize = request.regularize.unwrap_or(settings.enabled).then_some(settings.strength);
-    let selection = Selection { region: optional("region", request.region)?, frame: request.frame, regularize };
+    let selection =
+        Selection { region: optional("region", request.region)?, frame: request.frame, robot: None, regularize };
     let (chunks, received) = flume::bounded(2);
     let made = tokio::task::spawn_blocking(move || {
         let (shared, _seat) = (&hub.pipeline.shared, seat);

@@ -8,7 +8,9 @@ use axum::response::Response;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tonic::Status;
 
+use super::fleet::Fleet;
 use super::refusal::Refusal;
+use super::{Role, Uplink};
 use crate::actors::Pipeline;
 
 /// The most `Feed` streams at once.
@@ -56,6 +58,9 @@ impl Seats {
 
 pub(super) struct Hub {
     pub pipeline: Arc<Pipeline>,
+    /// At a station.
+    pub fleet: Option<Arc<Fleet>>,
+    pub uplink: Option<Arc<Uplink>>,
     pub phase: watch::Sender<Phase>,
     pub connections: Seats,
     pub exports: Seats,
@@ -69,7 +74,11 @@ pub(super) struct Hub {
 }
 
 impl Hub {
-    pub fn new(pipeline: Arc<Pipeline>) -> Self {
+    pub fn new(pipeline: Arc<Pipeline>, role: Role) -> Self {
+        let (fleet, uplink) = match role {
+            Role::Robot(uplink) => (None, uplink),
+            Role::Station => (Some(Arc::new(Fleet::new(&pipeline.shared.atlas))), None),
+        };
         let limit = pipeline.shared.config.server.max_subscribers as usize;
         let subscribers = || Seats::new(limit, "close one, or raise server.max_subscribers");
         Self {
@@ -77,6 +86,8 @@ impl Hub {
             exports: Seats::new(1, "wait for the export that is running"),
             refused: Default::default(),
             pipeline,
+            fleet,
+            uplink,
             phase: watch::Sender::new(Phase::Serving),
             feeds: Seats::new(MAX_FEEDS, "send several sensors over one stream"),
             queries: Seats::new(MAX_QUERIES, ""),

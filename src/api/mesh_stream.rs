@@ -15,7 +15,7 @@ use super::hub::{Hub, Phase, off_runtime, stopping};
 use super::wire;
 use crate::Result;
 use crate::actors::Meshed;
-use crate::atlas::{Atlas, Change, Cursor, Place};
+use crate::atlas::{Atlas, Change, Cursor, Forgotten, Situation, SubmapId};
 use crate::geometry::Region;
 use crate::mesh::EncodedPatch;
 use crate::paging::columns::take;
@@ -123,28 +123,31 @@ fn gather(
 ) -> Result<(wire::MeshDelta, Cursor)> {
     let mut delta = wire::MeshDelta::default();
     // Whether a ball round all that the patches of a cube of voxels can hold meets the region.
-    let reaches = |place: &Place, level: u8, at: [i32; 3], voxels: i32| {
-        let side = place.settings.voxel * f64::from(voxels << level);
-        let centre = || place.map_from_submap.transform(at.map(|at| (f64::from(at) + 0.5) * side));
+    let reaches = |situation: &Situation, level: u8, at: [i32; 3], voxels: i32| {
+        let side = situation.place.settings.voxel * f64::from(voxels << level);
+        let centre = || situation.placement.warp.apply(at.map(|at| (f64::from(at) + 0.5) * side));
         region.is_none_or(|region| region.distance_squared(centre()) <= 3.0 * side * side)
     };
-    let wanted = |place: &Place, chunk: ChunkKey| reaches(place, chunk.level, chunk.at, CHUNK_VOXELS);
-    atlas.changes(&mut cursor, wanted, |change| {
+    let wanted = |situation: &Situation, chunk: ChunkKey| reaches(situation, chunk.level, chunk.at, CHUNK_VOXELS);
+    atlas.changes(&mut cursor, (wanted, region.is_some()), |change| {
         room = room.saturating_sub(match change {
-            Change::Placed(place) => delta.submaps.push_mut(place.into()).encoded_len(),
-            Change::Forgotten(id) => {
-                delta.redirects.push_mut(wire::Redirect { from: Some(id.into()), into: None }).encoded_len()
+            Change::Placed(situation) => delta.submaps.push_mut(situation.into()).encoded_len(),
+            Change::Forgotten(Forgotten { id, into }) => {
+                let (into, into_from_merged) = into.map(|(id, pose)| (id.into(), pose.into())).unzip();
+                delta.redirects.push_mut(wire::Redirect { from: Some(id.into()), into, into_from_merged }).encoded_len()
             }
-            Change::Patch(place, _, key, _) if !reaches(place, key.level, key.at, SIDE as i32) => return false,
-            Change::Patch(place, revision, key, patch) => add_patch(&mut delta, place, revision, key, patch),
+            Change::Patch(situation, _, key, _) if !reaches(situation, key.level, key.at, SIDE as i32) => return false,
+            Change::Patch(situation, revision, key, patch) => {
+                add_patch(&mut delta, situation.place.id, revision, key, patch)
+            }
         });
         room == 0
     })?;
     Ok((delta, cursor))
 }
 
-fn add_patch(delta: &mut wire::MeshDelta, place: &Place, revision: u64, key: BrickKey, patch: &EncodedPatch) -> usize {
-    let id = Some(place.id.into());
+fn add_patch(delta: &mut wire::MeshDelta, id: SubmapId, revision: u64, key: BrickKey, patch: &EncodedPatch) -> usize {
+    let id = Some(id.into());
     let group = match delta.patches.last_mut() {
         Some(group) if group.id == id => group,
         _ => delta.patches.push_mut(wire::SubmapPatches { id, revision, ..Default::default() }),

@@ -10,6 +10,8 @@ mod convert_feed;
 mod dial;
 mod download;
 mod feed;
+mod fleet;
+mod graph;
 mod hub;
 mod mesh_stream;
 mod pose_stream;
@@ -19,16 +21,20 @@ mod refusal;
 mod replica;
 mod server;
 mod service;
+mod station;
 mod summary;
 mod tls;
+mod uplink;
 
 pub(crate) use access::{Access, Token};
 pub use client::{Client, FeedStream, MeshFollower, WatchOptions};
 pub use dial::ConnectOptions;
+pub(crate) use fleet::check_robot_name;
 pub use replica::MeshReplica;
-pub(crate) use server::{Port, Server};
+pub(crate) use server::{Port, Role, Server};
 pub(crate) use summary::Summary;
 pub(crate) use tls::TlsFiles;
+pub(crate) use uplink::{Uplink, UplinkOptions};
 
 #[allow(clippy::all, clippy::pedantic, missing_docs)]
 mod wire {

@@ -9,9 +9,9 @@ use tonic::Status;
 
 use super::hub::{Hub, Phase, off_runtime, stopping};
 use super::wire;
-use crate::Result;
 use crate::atlas::Atlas;
 use crate::odometry::Fix;
+use crate::{Pose, Result};
 
 const BATCH: usize = 1024;
 
@@ -44,12 +44,15 @@ impl Position {
                 (self.serial, self.waypoint) = (place.serial, 0);
             }
             if self.waypoint < submap.waypoint_count() {
-                batch.poses.extend(submap.waypoints(&mut self.waypoint)?.into_iter().map(|waypoint| wire::FusedPose {
+                let situation = submap.situation();
+                let (id, host_from_own) = situation.host.unwrap_or((place.id, Pose::identity()));
+                let waypoints = (self.waypoint..).zip(submap.waypoints(&mut self.waypoint)?);
+                batch.poses.extend(waypoints.map(|(number, waypoint)| wire::FusedPose {
                     sensor: waypoint.sensor.to_string(),
                     stamp_ns: waypoint.stamp.nanos(),
-                    map_from_sensor: Some((place.map_from_submap * waypoint.pose).into()),
-                    submap: Some(place.id.into()),
-                    submap_from_sensor: Some(waypoint.pose.into()),
+                    map_from_sensor: Some(situation.in_map(number, waypoint.pose).into()),
+                    submap: Some(id.into()),
+                    submap_from_sensor: Some((host_from_own * waypoint.pose).into()),
                 }));
             } else if finished {
                 (self.serial, self.waypoint) = (self.serial + 1, 0);
@@ -86,11 +89,13 @@ pub(super) fn batches(hub: Arc<Hub>, history: bool) -> impl Stream<Item = Result
     )
 }
 
-impl From<Fix> for wire::BodyPose {
-    fn from(Fix { stamp, odom_from_body, grade, filtered }: Fix) -> Self {
+impl wire::BodyPose {
+    fn new(fix: Fix, map_from_odom: &Pose) -> Self {
+        let Fix { stamp, odom_from_body: map_from_body, grade, filtered } = fix.within(map_from_odom);
         Self {
             stamp_ns: stamp.nanos(),
-            map_from_body: Some(odom_from_body.into()),
+            map_from_body: Some(map_from_body.into()),
+            odom_from_body: Some(fix.odom_from_body.into()),
             state: grade.name().into(),
             velocity: filtered.map(|(velocity, _)| <[f64; 3]>::from(velocity).into()),
             covariance: filtered.map_or(Vec::new(), |(_, covariance)| covariance.transpose().as_slice().into()),
@@ -107,7 +112,12 @@ pub(super) fn odometry(hub: Arc<Hub>) -> impl Stream<Item = Result<wire::BodyPos
                 () = hub.reached(Phase::Drained) => Err(RecvError::Closed),
             };
             match next {
-                Ok(fix) => return Ok(Some((fix.into(), (fixes, hub)))),
+                Ok(fix) => {
+                    return Ok(Some((
+                        wire::BodyPose::new(fix, &hub.pipeline.shared.atlas.map_from_refined()),
+                        (fixes, hub),
+                    )));
+                }
                 Err(RecvError::Lagged(_)) => {}
                 Err(RecvError::Closed) => return Err(stopping()),
             }

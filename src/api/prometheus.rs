@@ -6,6 +6,7 @@ use metrics::{Label, counter, describe_counter, describe_gauge, gauge, with_loca
 
 use super::hub::Hub;
 use super::refusal::Refusal;
+use super::wire::{RobotStatus, UplinkStatus};
 use crate::actors::{DropReason, State, Status};
 use crate::paging::Kind;
 
@@ -17,9 +18,12 @@ pub(super) fn render(hub: &Hub) -> String {
         points(hub);
         actors(&status);
         map(&status);
+        graph(&status);
         store(&status);
         memory(hub);
         clients(hub);
+        hub.uplink.iter().for_each(|link| uplink(&link.status()));
+        hub.fleet.iter().flat_map(|fleet| fleet.status()).for_each(|status| robot(&status));
     });
     // The `metrics` crate has only whole counters, so this one is kept as a gauge.
     recorder.handle().render().replace("_busy_seconds_total gauge", "_busy_seconds_total counter")
@@ -109,6 +113,26 @@ fn map(Status { map, .. }: &Status) {
     measure("voxeld_mesh_triangles", "Triangles in the live mesh.", None, map.mesh.triangles as f64);
 }
 
+fn graph(Status { graph, solve_time, .. }: &Status) {
+    for (state, closures) in [("kept", graph.closures), ("dropped", graph.dropped_closures)] {
+        let label = Some(Label::new("state", state));
+        measure(
+            "voxeld_graph_closures",
+            "Loops and outside closures, by whether they are believed.",
+            label,
+            closures as f64,
+        );
+    }
+    measure("voxeld_graph_merged_submaps", "Submaps that have been merged into others.", None, graph.merged as f64);
+    measure(
+        "voxeld_graph_waiting_submaps",
+        "Finished submaps that the graph does not have yet.",
+        None,
+        graph.waiting as f64,
+    );
+    measure("voxeld_graph_solve_seconds", "What the last solve of the graph took.", None, solve_time.as_secs_f64());
+}
+
 fn store(Status { store, map, .. }: &Status) {
     measure("voxeld_store_up", "0 while the disk is full or failing.", None, f64::from(store.failure.is_none()));
     measure("voxeld_store_full", "1 while frames are dropped at the quota.", None, f64::from(store.full));
@@ -142,4 +166,42 @@ fn clients(hub: &Hub) {
         measure("voxeld_subscribers", "Open streams out.", Some(Label::new("stream", stream)), seats.taken() as f64);
     }
     count("voxeld_mesh_sent_bytes_total", "Bytes of mesh deltas sent.", None, hub.mesh_bytes_sent.load(Relaxed));
+}
+
+fn uplink(link: &UplinkStatus) {
+    measure(
+        "voxeld_uplink_connected",
+        "1 if the last call to the station went through.",
+        None,
+        f64::from(link.connected),
+    );
+    measure(
+        "voxeld_uplink_joined",
+        "1 if the station has this robot in the frame of its first.",
+        None,
+        f64::from(link.joined),
+    );
+    measure(
+        "voxeld_uplink_backlog_submaps",
+        "Finished submaps that the station lacks.",
+        None,
+        link.backlog_submaps as f64,
+    );
+    count("voxeld_uplink_refused_submaps_total", "Submaps that the station refused.", None, link.refused_submaps);
+    count("voxeld_uplink_sent_bytes_total", "Bytes sent to the station.", None, link.sent_bytes);
+}
+
+fn robot(robot: &RobotStatus) {
+    let label = || Some(Label::new("robot", robot.name.clone()));
+    measure("voxeld_robot_connected", "1 if it has called within 10 s.", label(), f64::from(robot.connected));
+    measure("voxeld_robot_joined", "1 if it is in the frame of the first robot.", label(), f64::from(robot.joined));
+    measure(
+        "voxeld_robot_backlog_submaps",
+        "Its finished submaps that are still to come.",
+        label(),
+        robot.backlog_submaps as f64,
+    );
+    measure("voxeld_robot_submaps", "Its submaps in the map, the merged ones too.", label(), robot.submaps as f64);
+    count("voxeld_robot_refused_submaps_total", "Its submaps that were refused.", label(), robot.refused_submaps);
+    count("voxeld_robot_received_bytes_total", "Bytes of its submaps that came in.", label(), robot.received_bytes);
 }

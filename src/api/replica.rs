@@ -3,36 +3,19 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use nalgebra::Vector3;
 
-use super::convert::{point, required};
+use super::convert::required;
 use super::wire;
 use crate::atlas::SubmapId;
+use crate::geometry::Warp;
 use crate::mesh::{EncodedPatch, MeshSize, Patch, Welder};
 use crate::volume::BrickKey;
-use crate::{Error, Mesh, Pose, Result, Stamp};
-
-/// Keeps the weight of a keyframe finite at its own place, in square metres.
-const BLEND_SOFTENING: f64 = 0.01;
+use crate::{Error, Mesh, Result, Stamp};
 
 #[derive(Clone, Debug)]
 struct Placement {
-    map_from_submap: Pose,
+    warp: Warp,
     voxel: f64,
-    /// Each keyframe's anchor and `corrected_from_fused`.
-    corrections: Vec<(Vector3<f64>, Pose)>,
-}
-
-impl Placement {
-    fn to_map(&self, vertex: [f64; 3]) -> [f64; 3] {
-        let (mut sum, mut total) = (Vector3::zeros(), 0.0);
-        for (anchor, correction) in &self.corrections {
-            let weight = ((Vector3::from(vertex) - anchor).norm_squared() + BLEND_SOFTENING).powi(-2);
-            sum += Vector3::from(correction.transform(vertex)) * weight;
-            total += weight;
-        }
-        self.map_from_submap.transform(if self.corrections.is_empty() { vertex } else { (sum / total).into() })
-    }
 }
 
 /// The patches that a daemon has sent, kept as compact as they came.
@@ -71,7 +54,8 @@ impl MeshReplica {
         let mut welder = Welder::default();
         for (placement, patches) in self.submaps.values() {
             for (&key, patch) in patches {
-                welder.add(key, &Patch::decode(&patch.0)?, |at| placement.to_map(at.map(|at| at * placement.voxel)));
+                welder
+                    .add(key, &Patch::decode(&patch.0)?, |at| placement.warp.apply(at.map(|at| at * placement.voxel)));
             }
             welder.forget([0; 3], |_| true);
         }
@@ -96,14 +80,7 @@ impl MeshReplica {
     }
 
     fn place(&mut self, submap: wire::Submap) -> Result<()> {
-        let correction = |keyframe: wire::KeyframeCorrection| {
-            Ok((point(keyframe.anchor).into(), required("corrected_from_fused", keyframe.corrected_from_fused)?))
-        };
-        let placement = Placement {
-            map_from_submap: required("map_from_submap", submap.map_from_submap)?,
-            voxel: submap.voxel,
-            corrections: submap.corrections.into_iter().map(correction).collect::<Result<_>>()?,
-        };
+        let placement = Placement { warp: Warp::try_from(&submap)?, voxel: submap.voxel };
         let id = required("id", submap.id)?;
         let patches = self.submaps.remove(&id).map(|(_, patches)| patches).unwrap_or_default();
         self.submaps.insert(id, (placement, patches));
@@ -136,7 +113,10 @@ impl MeshReplica {
 
 #[cfg(test)]
 mod tests {
+    use nalgebra::Vector3;
+
     use super::*;
+    use crate::Pose;
 
     fn id(number: u32) -> Option<wire::SubmapId> {
         Some(wire::SubmapId { robot: 0, run: 1, number })
@@ -183,7 +163,7 @@ mod tests {
         for delta in [
             wire::MeshDelta { patches: vec![removal], ..Default::default() },
             wire::MeshDelta {
-                redirects: vec![wire::Redirect { from: id(0), into: id(1) }],
+                redirects: vec![wire::Redirect { from: id(0), into: id(1), into_from_merged: None }],
                 ..placed(1, 0.0, Vec::new())
             },
             wire::MeshDelta { reset: true, ..Default::default() },

@@ -19,8 +19,9 @@ use tonic_health::server::HealthReporter;
 use super::hub::{Hub, Phase};
 use super::refusal::{Refusal, failure};
 use super::service::Service;
-use super::wire::{self, mapping_server};
-use super::{Access, TlsFiles, connections, prometheus};
+use super::station::Station;
+use super::wire::{self, mapping_server, station_server::StationServer};
+use super::{Access, TlsFiles, Uplink, connections, prometheus};
 use crate::actors::Pipeline;
 use crate::{Error, Result};
 
@@ -57,6 +58,11 @@ impl Port {
     }
 }
 
+pub(crate) enum Role {
+    Robot(Option<Arc<Uplink>>),
+    Station,
+}
+
 pub(crate) struct Server {
     pub url: String,
     hub: Arc<Hub>,
@@ -64,10 +70,10 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    pub fn start(Port { listener, tls, access }: Port, pipeline: Arc<Pipeline>) -> Result<Self> {
-        let (address, hub) = (listener.local_addr().map_err(Error::other)?, Arc::new(Hub::new(pipeline)));
+    pub fn start(Port { listener, tls, access }: Port, pipeline: Arc<Pipeline>, role: Role) -> Result<Self> {
+        let (address, hub) = (listener.local_addr().map_err(Error::other)?, Arc::new(Hub::new(pipeline, role)));
         let gate = Gate { hub: Arc::clone(&hub), access, on_loopback: address.ip().to_canonical().is_loopback() };
-        let router = router(&hub)?.layer(middleware::from_fn_with_state(Arc::new(gate), admit));
+        let router = router(&hub, &gate.access)?.layer(middleware::from_fn_with_state(Arc::new(gate), admit));
         let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
         Ok(Self { url, serving: tokio::spawn(connections::accept(listener, tls, router, Arc::clone(&hub))), hub })
     }
@@ -81,7 +87,7 @@ impl Server {
     }
 }
 
-fn router(hub: &Arc<Hub>) -> Result<axum::Router> {
+fn router(hub: &Arc<Hub>, access: &Access) -> Result<axum::Router> {
     let limit = hub.pipeline.shared.config.server.max_message as usize;
     let mapping = mapping_server::MappingServer::new(Service(Arc::clone(hub))).max_decoding_message_size(limit);
     let (reporter, health) = tonic_health::server::health_reporter();
@@ -91,7 +97,11 @@ fn router(hub: &Arc<Hub>) -> Result<axum::Router> {
             .register_encoded_file_descriptor_set(wire::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let grpc = Routes::new(mapping)
+    let station = hub.fleet.clone().map(|fleet| Station::new(hub, fleet, access.clone())).transpose()?;
+    let routes = Routes::new(mapping);
+    let grpc = station
+        .into_iter()
+        .fold(routes, |routes, station| routes.add_service(StationServer::new(station)))
         .add_service(health)
         .add_service(reflection().build_v1().map_err(Error::other)?)
         .add_service(reflection().build_v1alpha().map_err(Error::other)?);

@@ -34,7 +34,12 @@ impl Service {
     }
 
     fn status(&self) -> Response<wire::Status> {
-        Response::new(convert::status(self.0.pipeline.status(), self.0.mesh_subscribers.taken()))
+        let Hub { pipeline, mesh_subscribers, fleet, uplink, .. } = &*self.0;
+        let mut status = convert::status(pipeline.status(), mesh_subscribers.taken());
+        status.station = fleet.as_ref().map(|fleet| wire::StationStatus { robots: fleet.status() });
+        status.uplink = uplink.as_ref().map(|uplink| uplink.status());
+        status.warnings.extend(uplink.iter().flat_map(|uplink| uplink.warnings.latest()));
+        Response::new(status)
     }
 }
 
@@ -47,6 +52,11 @@ impl Mapping for Service {
     type WatchPosesStream = Streamed<wire::PoseBatch>;
 
     async fn feed(&self, request: Request<Streaming<wire::FeedRequest>>) -> Result<Response<Self::FeedStream>, Status> {
+        if self.0.fleet.is_some() {
+            return Err(Status::failed_precondition(
+                "a station takes no frames; send them to `voxeld serve --station URL`",
+            ));
+        }
         Ok(Response::new(feed::serve(Arc::clone(&self.0), self.0.feeds.take()?, request.into_inner()).boxed()))
     }
 
@@ -115,6 +125,31 @@ impl Mapping for Service {
 
     async fn get_slice(&self, request: Request<wire::GridRequest>) -> Result<Response<wire::Grid>, Status> {
         self.0.grid(request.into_inner(), true).await
+    }
+
+    async fn add_closure(
+        &self,
+        request: Request<wire::AddClosureRequest>,
+    ) -> Result<Response<wire::LinkAdded>, Status> {
+        self.0.add_closure(request.into_inner()).await
+    }
+
+    async fn add_position(
+        &self,
+        request: Request<wire::AddPositionRequest>,
+    ) -> Result<Response<wire::LinkAdded>, Status> {
+        self.0.add_position(request.into_inner()).await
+    }
+
+    async fn get_graph(&self, _: Request<wire::GetGraphRequest>) -> Result<Response<wire::Graph>, Status> {
+        self.0.graph().await
+    }
+
+    async fn get_previews(&self, _: Request<wire::GetPreviewsRequest>) -> Result<Response<wire::Previews>, Status> {
+        // So many fit into a message.
+        Ok(Response::new(wire::Previews {
+            previews: self.0.fleet.iter().flat_map(|fleet| fleet.previews()).take(100).collect(),
+        }))
     }
 
     async fn pause(&self, _: Request<wire::PauseRequest>) -> Result<Response<wire::Status>, Status> {

@@ -4,11 +4,11 @@
 //! whole sweep, and is only a position in that sweep. So a slow one skips versions and costs no queue, and a new one
 //! gets a map larger than memory a page at a time.
 
-use super::{Atlas, Place, Submap, SubmapId};
-use crate::Result;
+use super::{Atlas, Situation, Submap, SubmapId};
 use crate::mesh::EncodedPatch;
 use crate::paging::AnyShelf;
 use crate::volume::{BrickKey, ChunkKey};
+use crate::{Pose, Result};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Cursor {
@@ -23,11 +23,20 @@ pub(crate) struct Cursor {
     pub next: Option<(ChunkKey, u8)>,
 }
 
+/// A submap that subscribers are to forget.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Forgotten {
+    pub id: SubmapId,
+    /// The one that it was merged into, and `host_from_own`.
+    pub into: Option<(SubmapId, Pose)>,
+}
+
 pub(crate) enum Change<'a> {
-    Placed(&'a Place),
+    /// It is new, or has moved.
+    Placed(&'a Situation),
     /// With the revision of the submap that it shows.
-    Patch(&'a Place, u64, BrickKey, &'a EncodedPatch),
-    Forgotten(SubmapId),
+    Patch(&'a Situation, u64, BrickKey, &'a EncodedPatch),
+    Forgotten(Forgotten),
 }
 
 impl Atlas {
@@ -58,26 +67,28 @@ impl Atlas {
     }
 
     /// Offers changes to `take` and moves the cursor past them, until `take` says that it has enough or a sweep ends.
-    /// Patches are looked at only in chunks that are `wanted`.
+    /// Patches are looked at only in chunks that are `wanted`. If that depends on where they lie, it is `regional`,
+    /// and the patches of a submap that has strayed are offered again.
     pub fn changes(
         &self,
         cursor: &mut Cursor,
-        wanted: impl Fn(&Place, ChunkKey) -> bool,
+        (wanted, regional): (impl Fn(&Situation, ChunkKey) -> bool, bool),
         mut take: impl FnMut(Change) -> bool,
     ) -> Result<()> {
         if cursor.ceiling == cursor.floor {
             let roster = self.roster.read();
             cursor.ceiling = roster.version;
-            for &(_, id) in roster.forgotten.iter().filter(|&&(version, _)| cursor.floor > 0 && version > cursor.floor)
+            for &(_, submap) in
+                roster.forgotten.iter().filter(|&&(version, _)| cursor.floor > 0 && version > cursor.floor)
             {
-                take(Change::Forgotten(id));
+                take(Change::Forgotten(submap));
             }
         }
         while let Some(submap) = self.submap_from(cursor.serial) {
             if submap.place.serial > cursor.serial {
                 (cursor.serial, cursor.next) = (submap.place.serial, None);
             }
-            if submap.offer(cursor, &wanted, &mut take)? {
+            if submap.offer(cursor, (&wanted, regional), &mut take)? {
                 return Ok(());
             }
             (cursor.serial, cursor.next) = (cursor.serial + 1, None);
@@ -92,29 +103,31 @@ impl Submap {
     fn offer(
         &self,
         cursor: &mut Cursor,
-        wanted: impl Fn(&Place, ChunkKey) -> bool,
+        (wanted, regional): (impl Fn(&Situation, ChunkKey) -> bool, bool),
         mut take: impl FnMut(Change) -> bool,
     ) -> Result<bool> {
-        let (placed, revision) = Some(self.progress.lock()).map(|it| (it.placed, it.meshed)).unwrap_or_default();
+        let (placed, revision, moved, strayed) =
+            Some(self.progress.lock()).map(|it| (it.placed, it.meshed, it.moved, it.strayed.0)).unwrap_or_default();
         let Some(placed) = placed.filter(|&placed| placed <= cursor.ceiling) else { return Ok(false) };
-        let (floor, news) = (cursor.floor, placed > cursor.floor);
+        let (situation, news) = (self.situation(), placed > cursor.floor);
+        let floor = if regional && strayed > cursor.floor { 0 } else { cursor.floor };
         if cursor.next.is_none() {
             cursor.next = Some((ChunkKey { level: 0, at: [i32::MIN; 3] }, 0));
-            if news && take(Change::Placed(&self.place)) {
+            if (news || moved > cursor.floor) && take(Change::Placed(&situation)) {
                 return Ok(true);
             }
         }
         let Some(start) = cursor.next.filter(|_| self.patches.extent().revision > floor) else { return Ok(false) };
         let layer = self.patches.read()?;
         let owed = layer.entries().iter().filter(|entry| entry.revision > floor && entry.key >= start.0);
-        let mut owed: Vec<_> = owed.filter(|entry| wanted(&self.place, entry.key)).collect();
+        let mut owed: Vec<_> = owed.filter(|entry| wanted(&situation, entry.key)).collect();
         owed.sort_unstable_by_key(|entry| entry.key);
         for entry in owed {
             for (slot, version, patch) in entry.load()?.patches() {
                 // Nothing need be removed from a submap that the subscriber is only now getting.
                 if *version > floor && (entry.key, *slot) >= start && !(news && patch.0.is_empty()) {
                     cursor.next = Some((entry.key, slot + 1));
-                    if take(Change::Patch(&self.place, revision, entry.key.brick(usize::from(*slot)), patch)) {
+                    if take(Change::Patch(&situation, revision, entry.key.brick(usize::from(*slot)), patch)) {
                         return Ok(true);
                     }
                 }

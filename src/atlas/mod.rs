@@ -1,19 +1,25 @@
 //! The map: all submaps, the one writer that fuses frames into the newest, and what is read from them.
 //!
 //! The atlas is shared and outlives whoever writes or reads it. Readers work on snapshots. A submap's axes are the
-//! odometry frame's, so it is level if that is, and its origin lies on a lattice that all submaps share. So voxels
-//! keep `f32` precision however large the coordinates, and submaps merge without resampling.
+//! odometry frame's, so it is level if that is, and its origin lies on a lattice there. So voxels keep `f32` precision
+//! however large the coordinates, and submaps that nothing has moved merge without resampling.
 //!
 //! Any part of a submap may be on disk, so reading can fail. No submap's lock is taken inside a parallel iterator.
 
 mod deltas;
 mod fusing;
+mod keyframes;
+mod merge;
 mod motion;
 mod query;
+mod relocate;
 mod remesh;
 mod room;
+mod sheets;
+mod situation;
 mod submap;
 mod surface;
+mod taken;
 #[cfg(test)]
 pub(crate) mod tests;
 mod trail;
@@ -25,24 +31,31 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-pub(crate) use self::deltas::{Change, Cursor};
+pub(crate) use self::deltas::{Change, Cursor, Forgotten};
 pub(crate) use self::fusing::{Observation, StereoView};
+pub(crate) use self::merge::Rebuff;
 pub(crate) use self::query::{Field, Probe};
 pub use self::query::{Grid, PathCheck, RayCast};
 pub(crate) use self::remesh::Smoothing;
 pub(crate) use self::room::{Foresight, Room};
+pub(crate) use self::sheets::{PREVIEW_POINTS, Sheet};
+pub(crate) use self::situation::{Link, LinkKind, Mark, Placement, Situation};
 pub(crate) use self::submap::{Place, Submap, SubmapId};
 pub(crate) use self::surface::Selection;
+pub(crate) use self::taken::Bygones;
 pub(crate) use self::trail::Waypoint;
-pub(crate) use self::writer::{Break, MapWriter, PosedFrame};
+pub(crate) use self::writer::{Break, MapWriter, PosedFrame, Sureness};
+use crate::Pose;
 use crate::mesh::MeshSize;
 use crate::paging::{AnyShelf, Pool};
-use crate::{Config, Pose};
 
 /// Subscribers that are further behind than this many forgotten submaps start afresh.
 const REMEMBERED: usize = 4096;
+
+/// Called now and then while long work makes progress.
+pub(crate) type Pulse<'a> = &'a (dyn Fn() + Sync);
 
 /// The totals of a map.
 #[derive(Clone, Copy, Debug, Default)]
@@ -64,20 +77,34 @@ struct Roster {
     /// Counts the changes that subscribers are told of.
     version: u64,
     /// Each with the version at which it went.
-    forgotten: VecDeque<(u64, SubmapId)>,
+    forgotten: VecDeque<(u64, Forgotten)>,
     /// The newest version that has dropped out of `forgotten`.
     horizon: u64,
+    bygones: Bygones,
+}
+
+impl Roster {
+    fn forget(&mut self, version: u64, submap: Forgotten) {
+        self.forgotten.push_back((version, submap));
+        if self.forgotten.len() > REMEMBERED {
+            self.horizon = self.forgotten.pop_front().map_or(0, |(version, _)| version);
+        }
+    }
 }
 
 pub(crate) struct Atlas {
     pub pool: Arc<Pool>,
-    /// The coordinate frame of this run's submaps.
-    pub frame: u64,
+    /// The frame of this run's odometry.
+    own_frame: u64,
     roster: RwLock<Roster>,
+    /// A merge is committed only while nobody holds this, and never queues for it.
+    steady: RwLock<()>,
+    /// As of the last frame.
+    refined_from_given: Mutex<Pose>,
     /// Held while a version is in the making.
     publishing: Mutex<()>,
     pub foresight: Mutex<Option<Foresight>>,
-    /// Where the last frame was taken.
+    /// Where the last frame was taken, in the map's frame.
     whereabouts: Mutex<Option<[f64; 3]>>,
     /// Grows after each change that may alter a distance.
     space_version: AtomicU64,
@@ -85,8 +112,14 @@ pub(crate) struct Atlas {
 
 impl Atlas {
     /// Goes on from the submaps of earlier runs, in their last frame or in a new one.
-    pub fn new(pool: Arc<Pool>, earlier: Vec<Submap>, next_serial: u64, run: u64, same_frame: bool) -> Self {
-        let frame = earlier.iter().map(|submap| submap.place.frame + u64::from(!same_frame)).max().unwrap_or(0);
+    pub fn new(
+        pool: Arc<Pool>,
+        (earlier, bygones): (Vec<Submap>, Bygones),
+        next_serial: u64,
+        run: u64,
+        same_frame: bool,
+    ) -> Self {
+        let own_frame = earlier.iter().map(|submap| submap.place.frame + u64::from(!same_frame)).max().unwrap_or(0);
         let version = earlier.iter().map(|submap| submap.patches.extent().revision + 1).max().unwrap_or(0);
         let roster = Roster {
             submaps: earlier.into_iter().map(Arc::new).collect(),
@@ -96,13 +129,29 @@ impl Atlas {
             version,
             forgotten: VecDeque::new(),
             horizon: 0,
+            bygones,
         };
-        let (publishing, foresight, whereabouts, space_version) = Default::default();
-        Self { pool, frame, roster: RwLock::new(roster), publishing, foresight, whereabouts, space_version }
+        let (publishing, foresight, whereabouts, space_version, steady) = Default::default();
+        let refined_from_given = Mutex::new(Pose::identity());
+        Self {
+            pool,
+            own_frame,
+            steady,
+            refined_from_given,
+            roster: RwLock::new(roster),
+            publishing,
+            foresight,
+            whereabouts,
+            space_version,
+        }
     }
 
     pub fn epoch(&self) -> u64 {
         self.roster.read().epoch
+    }
+
+    pub fn run(&self) -> u64 {
+        self.roster.read().next_id.run
     }
 
     /// Oldest first.
@@ -116,6 +165,16 @@ impl Atlas {
         (roster.submaps.clone(), roster.next_serial)
     }
 
+    /// Each with its situation, all as of one moment.
+    pub fn survey(&self) -> Vec<(Arc<Submap>, Arc<Situation>)> {
+        self.roster.read().submaps.iter().map(|submap| (Arc::clone(submap), submap.situation())).collect()
+    }
+
+    /// No submap is merged while the result lives.
+    pub fn steady(&self) -> RwLockReadGuard<'_, ()> {
+        self.steady.read()
+    }
+
     /// The first submap with this serial number or a higher one.
     pub fn submap_from(&self, serial: u64) -> Option<Arc<Submap>> {
         let submaps = &self.roster.read().submaps;
@@ -124,20 +183,22 @@ impl Atlas {
 
     pub fn size(&self) -> MapSize {
         self.roster.read().submaps.iter().fold(MapSize::default(), |size, submap| MapSize {
-            submaps: size.submaps + 1,
+            submaps: size.submaps + usize::from(submap.situation().host.is_none()),
             bricks: size.bricks + submap.voxels.extent().items,
             mesh: size.mesh + submap.mesh_size(),
             stored: size.stored + submap.stored(),
         })
     }
 
-    /// Adds an empty submap round a sensor's pose.
-    fn begin_submap(&self, config: &Config, near: &Pose, after_jump: bool) -> Arc<Submap> {
-        let (mut roster, settings, cell) = (self.roster.write(), config.volume, config.space.cell);
-        let (serial, id, map_from_submap) = (roster.next_serial, roster.next_id, Place::on_lattice(&settings, near));
-        (roster.next_serial, roster.next_id.number) = (serial + 1, id.number + 1);
-        let place = Place { serial, id, frame: self.frame, map_from_submap, after_jump, settings, cell };
-        Arc::clone(roster.submaps.push_mut(Arc::new(Submap::begin(&self.pool, place))))
+    /// Adds an empty submap, made from its serial number and this run's next id.
+    fn begin_submap(&self, place: impl FnOnce(u64, SubmapId) -> Place) -> Arc<Submap> {
+        let mut roster = self.roster.write();
+        let place = place(roster.next_serial, roster.next_id);
+        (roster.next_serial, roster.next_id.number) = (place.serial + 1, roster.next_id.number + 1);
+        let before =
+            roster.submaps.iter().rev().find(|other| other.place.frame == place.frame).map(|it| it.situation());
+        let submap = Submap::begin(&self.pool, Situation::new(place, before.as_deref()));
+        Arc::clone(roster.submaps.push_mut(Arc::new(submap)))
     }
 
     /// Makes a change as the next version. Subscribers learn of that version only once it is whole.
@@ -155,11 +216,9 @@ impl Atlas {
             let mut roster = self.roster.write();
             roster.submaps.first().filter(|submap| submap.is_finished())?;
             let submap = roster.submaps.remove(0);
+            roster.bygones.add(&submap.situation().robot, submap.place.id);
             self.space_version.fetch_add(1, SeqCst);
-            roster.forgotten.push_back((version, submap.place.id));
-            if roster.forgotten.len() > REMEMBERED {
-                roster.horizon = roster.forgotten.pop_front().map_or(0, |(version, _)| version);
-            }
+            roster.forget(version, Forgotten { id: submap.place.id, into: None });
             Some(submap)
         })
     }
@@ -169,6 +228,7 @@ impl Atlas {
         let mut roster = self.roster.write();
         roster.epoch += 1;
         roster.forgotten.clear();
+        roster.bygones = Bygones::default();
         let submaps = std::mem::take(&mut roster.submaps);
         self.space_version.fetch_add(1, SeqCst);
         drop((roster, submaps));

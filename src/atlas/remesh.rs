@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Atlas, Submap};
+use super::{Atlas, Pulse, Submap};
 use crate::Result;
 use crate::mesh::{EncodedPatch, MeshSize, Tile, mesh_bricks, stale_patches};
+use crate::paging::AnyShelf;
 use crate::volume::{BrickKey, BrickSet, ChunkKey, Regularized, Volume, Window};
-
-type Pulse<'a> = &'a (dyn Fn() + Sync);
 
 /// The chunks that one step of smoothing meshes.
 const STEP: usize = 4;
@@ -15,6 +14,8 @@ const STEP: usize = 4;
 /// A finished submap whose patches are being replaced by those of its regularised voxels.
 pub(crate) struct Smoothing {
     submap: Arc<Submap>,
+    /// Of its voxels.
+    revision: u64,
     window: Window,
     /// The last comes next.
     chunks: Vec<(ChunkKey, u64)>,
@@ -25,13 +26,20 @@ impl Smoothing {
     pub fn next(atlas: &Atlas, room: usize) -> Result<Option<Self>> {
         let waits = |submap: &Arc<Submap>| Some(submap.progress.lock()).is_some_and(|it| it.shown && !it.settled);
         let Some(submap) = atlas.submaps().into_iter().find(waits) else { return Ok(None) };
+        let revision = submap.voxels.extent().revision;
         let all: BrickSet = submap.voxels.read()?.entries().iter().map(|entry| (entry.key, entry.mask)).collect();
-        Ok(Some(Self { submap, window: Window::new(room), chunks: all.sorted() }))
+        Ok(Some(Self { submap, revision, window: Window::new(room), chunks: all.sorted() }))
     }
 
-    /// Does a little of the work, and says whether the submap is now settled.
+    /// Does a little of the work, and says whether that is over: the submap is settled, or a merge has changed it.
     pub fn step(&mut self, atlas: &Atlas, strength: f64) -> Result<bool> {
-        let (settings, Self { submap, window, chunks }) = (self.submap.place.settings, self);
+        let (settings, Self { submap, revision, window, chunks }) = (self.submap.place.settings, self);
+        let _steady = atlas.steady();
+        if submap.voxels.extent().revision != *revision
+            || Some(submap.progress.lock()).is_some_and(|it| it.settled || !it.shown)
+        {
+            return Ok(true);
+        }
         let (volume, rest) = (submap.voxels.read()?, chunks.len().saturating_sub(STEP));
         let source = Regularized { source: &*volume, band: settings.band, strength };
         let publish = |patches| atlas.publish(|version| submap.put_patches(version, patches));
@@ -52,11 +60,17 @@ impl Atlas {
     }
 
     fn remesh(&self, submap: &Submap, to_smooth: bool, room: usize, progressed: Pulse) -> Result<()> {
+        let mut steady = Some(self.steady());
         let (finished, placed, changed) = {
             let progress = &mut *submap.progress.lock();
+            if progress.shown {
+                return Ok(());
+            }
             progress.in_hand.extend(std::mem::take(&mut progress.changed).chunks());
             (progress.finished, progress.placed.is_some(), progress.in_hand.clone())
         };
+        // The active submap is never merged, and is meshed so often that it would keep others from it.
+        steady.take_if(|_| !finished);
         let (volume, levels) = (submap.voxels.read()?, submap.place.settings.levels);
         let stale = if placed { stale_patches(&changed, levels).within(&volume) } else { self.place(submap, &volume)? };
         submap.progress.lock().meshed = volume.extent().revision;

@@ -5,12 +5,15 @@ use std::sync::Arc;
 use nalgebra::Vector3;
 use parking_lot::Mutex;
 
+use super::Situation;
 use super::trail::Leg;
 use crate::Pose;
 use crate::config::VolumeSettings;
+use crate::geometry::Region;
 use crate::mesh::{MeshSize, Tile};
 use crate::paging::{AnyShelf, Home, Kind, Pool, Shelf};
-use crate::volume::{BrickSet, Cells, Chunk, MAX_LEVELS};
+use crate::place::{Keyframe, Signatures};
+use crate::volume::{BrickSet, Cells, Chunk, MAX_LEVELS, Outline};
 
 /// Origins lie this many of the finest chunks apart, so that the chunks of every level line up between submaps.
 pub(super) const LATTICE: i32 = 1 << (MAX_LEVELS - 1);
@@ -23,15 +26,22 @@ pub(crate) struct SubmapId {
     pub number: u32,
 }
 
-/// What a submap is, apart from what it holds.
+/// What a submap is from its start, and stays.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Place {
     /// Counts the submaps of a map, over all runs.
     pub serial: u64,
     pub id: SubmapId,
-    /// Poses of submaps can be compared only if this is the same.
+    /// Numbers the odometry frame that it was made in.
     pub frame: u64,
-    pub map_from_submap: Pose,
+    /// Into the frame in which its frames were fused.
+    pub odom_from_submap: Pose,
+    /// What tracking made of the given poses when it began.
+    pub refined_from_given: Pose,
+    /// Its pose is not the backend's to move.
+    pub held: bool,
+    /// Its z axis is up.
+    pub level: bool,
     /// Whether a pose jump lies between this submap and the one before.
     pub after_jump: bool,
     pub settings: VolumeSettings,
@@ -43,11 +53,6 @@ impl Place {
     pub(super) fn on_lattice(settings: &VolumeSettings, near: &Pose) -> Pose {
         let step = settings.chunk() * f64::from(LATTICE);
         Pose::at(Vector3::from(near.translation().map(|at| (at / step).round() * step)))
-    }
-
-    /// In the finest chunks, from the map's origin.
-    pub(super) fn origin(&self) -> [i32; 3] {
-        self.map_from_submap.translation().map(|at| (at / self.settings.chunk()).round() as i32)
     }
 }
 
@@ -65,6 +70,10 @@ pub(super) struct Progress {
     pub in_hand: BrickSet,
     /// The version at which subscribers first heard of it. Before that, any patches are left from an earlier run.
     pub placed: Option<u64>,
+    /// The version at which it last moved.
+    pub moved: u64,
+    /// The version by which its moves added up to half a brick, and the metres that they have since.
+    pub strayed: (u64, f64),
     /// The revision of the voxels that the patches show.
     pub meshed: u64,
     pub mesh: MeshSize,
@@ -73,33 +82,38 @@ pub(super) struct Progress {
 pub(crate) struct Submap {
     pub place: Place,
     pub voxels: Shelf<Chunk>,
-    pub(super) space: Shelf<Cells>,
+    pub space: Shelf<Cells>,
     pub(super) patches: Shelf<Tile>,
     pub(super) trail: Shelf<Leg>,
+    pub keyframes: Shelf<Keyframe>,
+    pub(super) outline: Shelf<Outline>,
+    pub(super) signatures: Shelf<Signatures>,
     pub(super) progress: Mutex<Progress>,
-    /// Whether the store knows it as settled; `None` if it does not know it at all.
-    pub saved_as_settled: Mutex<Option<bool>>,
+    situation: Mutex<Arc<Situation>>,
+    /// Whether the store knows it as settled, and in which situation; `None` if it does not know it at all.
+    pub saved_as: Mutex<Option<(bool, Arc<Situation>)>>,
 }
 
 impl Submap {
-    pub(super) fn begin(pool: &Arc<Pool>, place: Place) -> Self {
-        Self::with_homes(pool, place, |_| None)
+    pub(super) fn begin(pool: &Arc<Pool>, situation: Situation) -> Self {
+        Self::with_homes(pool, situation, |_| None)
     }
 
     /// One of an earlier run. With no `mesh`, that run did not settle it.
     pub fn restore(
         pool: &Arc<Pool>,
-        place: Place,
+        situation: Situation,
         home: impl Fn(Kind) -> Option<Home>,
         mesh: Option<MeshSize>,
     ) -> Self {
-        let submap = Self::with_homes(pool, place, home);
-        *submap.saved_as_settled.lock() = Some(mesh.is_some());
+        let submap = Self::with_homes(pool, situation, home);
+        *submap.saved_as.lock() = Some((mesh.is_some(), submap.situation()));
+        let is_merged = submap.situation().host.is_some();
         *submap.progress.lock() = Progress {
             finished: true,
-            shown: mesh.is_some(),
-            settled: mesh.is_some(),
-            placed: mesh.map(|_| 1),
+            shown: mesh.is_some() || is_merged,
+            settled: mesh.is_some() || is_merged,
+            placed: mesh.filter(|_| !is_merged).map(|_| 1),
             meshed: submap.voxels.extent().revision,
             mesh: mesh.unwrap_or_default(),
             ..Progress::default()
@@ -107,7 +121,8 @@ impl Submap {
         submap
     }
 
-    fn with_homes(pool: &Arc<Pool>, place: Place, home: impl Fn(Kind) -> Option<Home>) -> Self {
+    fn with_homes(pool: &Arc<Pool>, situation: Situation, home: impl Fn(Kind) -> Option<Home>) -> Self {
+        let place = situation.place;
         Self {
             place,
             voxels: Shelf::new(pool, place.serial, home(Kind::Voxels)),
@@ -115,12 +130,30 @@ impl Submap {
             patches: Shelf::new(pool, place.serial, home(Kind::Patches)),
             trail: Shelf::new(pool, place.serial, home(Kind::Trajectory)),
             progress: Mutex::default(),
-            saved_as_settled: Mutex::new(None),
+            keyframes: Shelf::new(pool, place.serial, home(Kind::Keyframes)),
+            outline: Shelf::new(pool, place.serial, home(Kind::Outline)),
+            signatures: Shelf::new(pool, place.serial, home(Kind::Signatures)),
+            situation: Mutex::new(Arc::new(situation)),
+            saved_as: Mutex::new(None),
         }
     }
 
     pub fn shelves(&self) -> [&dyn AnyShelf; Kind::ALL.len()] {
-        [&self.voxels, &self.patches, &self.trail, &self.space]
+        [&self.voxels, &self.patches, &self.trail, &self.space, &self.keyframes, &self.outline, &self.signatures]
+    }
+
+    pub fn situation(&self) -> Arc<Situation> {
+        Arc::clone(&self.situation.lock())
+    }
+
+    /// Subscribers hear of a new placement only if it comes through [`Atlas::relocate`](super::Atlas::relocate).
+    pub fn amend<R>(&self, change: impl FnOnce(&mut Situation) -> R) -> R {
+        change(Arc::make_mut(&mut self.situation.lock()))
+    }
+
+    /// A box round its voxels, in its own frame.
+    pub fn bounds(&self) -> Option<Region> {
+        self.voxels.extent().region(self.place.settings.chunk())
     }
 
     pub fn is_finished(&self) -> bool {
@@ -138,8 +171,9 @@ impl Submap {
     }
 
     pub fn is_saved(&self) -> bool {
-        let settled = self.settled().is_some();
-        *self.saved_as_settled.lock() == Some(settled) && self.shelves().iter().all(|shelf| shelf.is_saved())
+        let (settled, situation) = (self.settled().is_some(), self.situation());
+        self.saved_as.lock().as_ref().is_some_and(|saved| saved.0 == settled && Arc::ptr_eq(&saved.1, &situation))
+            && self.shelves().iter().all(|shelf| shelf.is_saved())
     }
 
     /// Its bytes on disk, as of the last save.

@@ -7,14 +7,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::submap::LATTICE;
-use super::union::{Part, Union};
-use super::{Atlas, Submap};
+use super::union::{Part, Recent, Union};
+use super::{Atlas, Situation, Submap};
 use crate::config::VolumeSettings;
-use crate::geometry::Region;
+use crate::geometry::{Region, Warp};
 use crate::mesh::{Patch, Welder, mesh_bricks};
-use crate::paging::AnyShelf;
 use crate::volume::{BrickKey, BrickSet, CHUNK_VOXELS, ChunkKey, Regularized, SIDE, Source, Volume, Window};
-use crate::{Config, Error, Mesh, Result};
+use crate::{Config, Error, Mesh, Pose, Result};
 
 /// The indices of this many submaps stay open after their last use.
 const KEPT_OPEN: usize = 8;
@@ -24,6 +23,8 @@ const KEPT_OPEN: usize = 8;
 pub(crate) struct Selection {
     pub region: Option<Region>,
     pub frame: Option<u64>,
+    /// Of a trajectory: the number of one robot.
+    pub robot: Option<u32>,
     /// The strength with which its surface is regularised.
     pub regularize: Option<f64>,
 }
@@ -39,7 +40,7 @@ struct Member {
     submap: Arc<Submap>,
     /// Taken at the start, if the submap may still change.
     snapshot: Option<Arc<Volume>>,
-    stretch: usize,
+    situation: Arc<Situation>,
     /// In the finest chunks of the map, both included.
     bounds: [[i64; 3]; 2],
 }
@@ -81,17 +82,20 @@ impl Cell {
 impl Atlas {
     /// The submaps that hold voxels, in groups that can be merged: those of one frame and one voxel size.
     fn groups(&self, frame: Option<u64>) -> Result<Vec<Vec<Member>>> {
-        let (mut groups, mut stretch) = (Vec::<Vec<Member>>::new(), 0);
-        for submap in self.submaps().into_iter().filter(|submap| frame.is_none_or(|frame| frame == submap.place.frame))
-        {
-            let (place, snapshot) = (submap.place, (!submap.is_finished()).then(|| submap.voxels.read()).transpose()?);
-            stretch += usize::from(place.after_jump);
-            let Some((low, high)) = submap.voxels.extent().bounds else { continue };
-            let bounds = [low, high].map(|at| std::array::from_fn(|a| i64::from(at[a]) + i64::from(place.origin()[a])));
-            let alike = |group: &&mut Vec<Member>| {
-                (group[0].submap.place.frame, group[0].submap.place.settings) == (place.frame, place.settings)
+        let (mut groups, mut submaps) = (Vec::<Vec<Member>>::new(), self.survey());
+        submaps.retain(|(_, situation)| frame.is_none_or(|frame| frame == situation.placement.frame));
+        submaps.sort_by_key(|(_, situation)| situation.placement.part);
+        for (submap, situation) in submaps {
+            let snapshot = (!submap.is_finished()).then(|| submap.voxels.read()).transpose()?;
+            let Some(Region { low, high }) = submap.bounds().map(|own| situation.placement.warp.bounds(&own)) else {
+                continue;
             };
-            let member = Member { submap, snapshot, stretch, bounds };
+            let (kind, chunk) = ((situation.placement.frame, submap.place.settings), submap.place.settings.chunk());
+            let bounds = [low.map(|at| at / chunk + 1e-3), high.map(|at| at / chunk - 1e-3)]
+                .map(|at| at.map(|at| at.floor() as i64));
+            let alike =
+                |group: &&mut Vec<Member>| (group[0].situation.placement.frame, group[0].submap.place.settings) == kind;
+            let member = Member { submap, snapshot, situation, bounds };
             match groups.iter_mut().find(alike) {
                 Some(group) => group.push(member),
                 None => groups.push(vec![member]),
@@ -108,11 +112,12 @@ impl Atlas {
         room: usize,
         take: &mut (dyn FnMut(Mesh) -> Result<()> + Send),
     ) -> Result<()> {
-        let mut welder = Welder::default();
+        let (mut welder, _steady) = (Welder::default(), self.steady());
         for group in self.groups(selection.frame)? {
             let (settings, window, open) = (group[0].submap.place.settings, Window::new(room), VecDeque::new());
-            let whole = Cell::round(&group);
-            let mut walk = Walk { atlas: self, settings, selection, whole, window, open, welder: &mut welder, take };
+            let (whole, recent) = (Cell::round(&group), Recent::new(room / 2));
+            let mut walk =
+                Walk { atlas: self, settings, selection, whole, window, recent, open, welder: &mut welder, take };
             walk.descend(whole, &group.iter().collect::<Vec<_>>())?;
             walk.close(0);
             welder.forget([0; 3], |_| true);
@@ -137,8 +142,9 @@ struct Walk<'a> {
     selection: Selection,
     whole: Cell,
     window: Window,
+    recent: Arc<Recent>,
     /// The last one used comes first.
-    open: VecDeque<(&'a Member, Part)>,
+    open: VecDeque<(&'a Member, Arc<Part>)>,
     welder: &'a mut Welder,
     take: &'a mut (dyn FnMut(Mesh) -> Result<()> + Send),
 }
@@ -203,14 +209,14 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn part(&mut self, member: &'a Member) -> Result<Part> {
+    fn part(&mut self, member: &'a Member) -> Result<Arc<Part>> {
         let known = self.open.iter().position(|(other, _)| std::ptr::eq(*other, member));
         let part = match known.and_then(|at| self.open.remove(at)) {
             Some((_, part)) => part,
             None => {
                 let volume = member.snapshot.clone().map_or_else(|| member.submap.voxels.read(), Ok)?;
-                let ghosts = Arc::new(self.atlas.ghosts(&member.submap, &volume)?);
-                Part { volume, ghosts, origin: member.submap.place.origin(), stretch: member.stretch }
+                let ghosts = member.submap.ghosts(&self.atlas.vacated(&member.submap, &member.situation)?, &volume)?;
+                Arc::new(Part::new(&member.situation, (volume, ghosts), &Warp::rigid(Pose::identity()), &self.recent))
             }
         };
         self.open.push_front((member, part.clone()));

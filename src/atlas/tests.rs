@@ -15,7 +15,7 @@ use crate::{Camera, Config, DepthFrame, Lens, Mesh, Result, Stamp};
 
 pub(crate) const ROOM: usize = 8 << 20;
 
-struct Boundless;
+pub(crate) struct Boundless;
 
 impl Room for Boundless {
     fn patience(&self) -> Patience {
@@ -34,7 +34,13 @@ impl Room for Boundless {
 fn posed(camera: Camera, (odom_from_sensor, frame): (Pose, DepthFrame)) -> PosedFrame {
     let color = Some((frame.color.unwrap().decode_color().unwrap(), camera, Pose::identity()));
     let view = View { depth: frame.depth.decode_depth().unwrap(), camera, metres_per_unit: 0.001, color };
-    PosedFrame { sensor: "sim".into(), stamp: frame.stamp, odom_from_sensor, observation: Observation::View(view) }
+    PosedFrame {
+        sensor: "sim".into(),
+        stamp: frame.stamp,
+        odom_from_sensor,
+        sureness: Sureness::given(0.0, false),
+        observation: Observation::View(view),
+    }
 }
 
 pub(crate) fn frames(simulation: &Simulation) -> Vec<PosedFrame> {
@@ -58,7 +64,13 @@ pub(crate) fn sweep(lidar: &Lidar, scene: &Scene, odom_from_sensor: Pose, frame:
     let (stamp, noise) = (Stamp::from_seconds(frame as f64 * 10.0), Some(Noise { seed: 1, frame: frame as u64 }));
     let points = lidar.sweep(scene, |_| odom_from_sensor, stamp, noise).decode();
     let (sweep, _) = Sweep::new(points, &SweepMotion::still(), &Config::default().lidar, None);
-    PosedFrame { sensor: "laser".into(), stamp, odom_from_sensor, observation: Observation::Sweep(sweep) }
+    PosedFrame {
+        sensor: "laser".into(),
+        stamp,
+        odom_from_sensor,
+        sureness: Sureness::given(0.0, false),
+        observation: Observation::Sweep(sweep),
+    }
 }
 
 /// From the poses of a simulation.
@@ -77,7 +89,7 @@ pub(crate) struct Bench {
 
 impl Bench {
     pub fn new(settings: &str) -> Self {
-        let atlas = Arc::new(Atlas::new(crate::paging::tests::pool(), Vec::new(), 0, 1, false));
+        let atlas = Arc::new(Atlas::new(crate::paging::tests::pool(), Default::default(), 0, 1, false));
         let config = Config::from_toml(settings).unwrap();
         Self { writer: MapWriter::new(&config, Arc::clone(&atlas)), atlas, config, share: 1.0 }
     }
@@ -88,6 +100,9 @@ impl Bench {
             self.writer.fuse(frame, self.share, &Boundless).unwrap();
             if self.config.space.enabled {
                 self.writer.carve(frame, &Boundless).unwrap();
+            }
+            if self.writer.wants_keyframe(frame) {
+                self.writer.add_keyframe(frame).unwrap();
             }
             ended
         };
@@ -213,19 +228,19 @@ pub(crate) fn follow(atlas: &Atlas, cursor: &mut Cursor, held: &mut Patches, lim
     while count < limit && !atlas.is_current(cursor) {
         let take = |change: Change| {
             match change {
-                Change::Placed(place) => assert!(held.insert(place.id, BTreeMap::new()).is_none()),
-                Change::Patch(place, _, key, patch) if patch.0.is_empty() => {
-                    drop(held.get_mut(&place.id).unwrap().remove(&key))
+                Change::Placed(situation) => assert!(held.insert(situation.place.id, BTreeMap::new()).is_none()),
+                Change::Patch(situation, _, key, patch) if patch.0.is_empty() => {
+                    drop(held.get_mut(&situation.place.id).unwrap().remove(&key))
                 }
-                Change::Patch(place, _, key, patch) => {
-                    drop(held.get_mut(&place.id).unwrap().insert(key, patch.clone()))
+                Change::Patch(situation, _, key, patch) => {
+                    drop(held.get_mut(&situation.place.id).unwrap().insert(key, patch.clone()))
                 }
-                Change::Forgotten(id) => drop(held.remove(&id)),
+                Change::Forgotten(Forgotten { id, .. }) => drop(held.remove(&id)),
             }
             count += 1;
             count >= limit
         };
-        atlas.changes(cursor, |_, _| true, take).unwrap();
+        atlas.changes(cursor, (|_: &Situation, _| true, false), take).unwrap();
     }
     count
 }
@@ -271,4 +286,74 @@ fn subscribers_of_any_pace_end_with_the_patches_of_meshing_once() {
         live.atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
         assert_eq!(follow(&live.atlas, &mut cursor, &mut held, usize::MAX), 0);
     }
+}
+
+/// Two passes through the room, the second with its frame moved, and placed back by a graph.
+fn two_passes() -> (Bench, [Arc<Submap>; 2]) {
+    let (mut bench, frames) = (Bench::new("volume.voxel = 0.04"), frames(&room(60)));
+    let elsewhere = Pose(nalgebra::Isometry3::new(Vector3::new(7.0, -3.0, 0.5), Vector3::new(0.3, -0.2, 1.0)));
+    bench.fuse(&frames[..12]);
+    bench.writer.break_off();
+    let later = |frame: &PosedFrame| PosedFrame {
+        odom_from_sensor: elsewhere * frame.odom_from_sensor,
+        stamp: frame.stamp.after(9.0),
+        ..frame.clone()
+    };
+    bench.fuse(&Vec::from_iter(frames[6..18].iter().map(later)));
+    bench.writer.finish();
+    let pair: [_; 2] = bench.atlas.submaps().try_into().ok().unwrap();
+    let warp = crate::geometry::Warp::rigid(elsewhere.inverse() * pair[1].situation().pose());
+    assert!(bench.atlas.relocate([(pair[1].place.id, Placement { warp, frame: 0, part: 0 })].into()));
+    (bench, pair)
+}
+
+#[test]
+fn a_merge_keeps_the_surface_the_distances_and_the_trajectory_in_fewer_bricks() {
+    let ((Bench { atlas, config, .. }, [host, guest]), simulation) = (two_passes(), room(60));
+    let observe = || {
+        let (mesh, mut poses) = (atlas.mesh(Default::default(), ROOM).unwrap(), Vec::new());
+        let keep = |waypoint| {
+            poses.push(waypoint);
+            Ok(())
+        };
+        atlas.trajectory(Default::default(), keep).unwrap();
+        let error = mesh.vertices().iter().map(|&at| simulation.scene().distance(at)).sum::<f64>()
+            / mesh.vertices().len() as f64;
+        let field = Field::new(Arc::clone(&atlas), config.space, None, ROOM);
+        let ahead = (0..18).map(|frame| simulation.pose(frame).1.transform([0.0, 0.0, 0.8]));
+        let samples = field.probe(100).unwrap().points(&Vec::from_iter(ahead)).unwrap();
+        (mesh.triangles().len() as f64, error, poses, samples, atlas.size())
+    };
+    let before = observe();
+    let merge = atlas.prepare_merge([&host, &guest], (&Boundless, ROOM), &|| ()).unwrap();
+    let reading = atlas.steady();
+    let Err(Rebuff::Busy(merge)) = atlas.commit(merge).unwrap() else { panic!("it did not wait for a reader") };
+    drop(reading);
+    assert!(atlas.commit(*merge).unwrap().is_ok());
+    let after = observe();
+    assert!(
+        (after.0 / before.0 - 1.0).abs() < 0.03 && after.1 < 1.1 * before.1 && after.1 < 0.01,
+        "{:?}",
+        [before.0, after.0, before.1, after.1]
+    );
+    assert_eq!((&after.2, after.4.submaps), (&before.2, 1));
+    assert!(after.4.bricks < before.4.bricks * 9 / 10);
+    for (before, after) in before.3.iter().zip(&after.3) {
+        assert!(
+            before.occupancy == after.occupancy && (before.distance - after.distance).abs() < 0.08,
+            "{before:?} {after:?}"
+        );
+    }
+}
+
+#[test]
+fn a_merge_of_what_has_changed_meanwhile_is_refused() {
+    let (Bench { atlas, .. }, [host, guest]) = two_passes();
+    let [first, second, third] =
+        [(); 3].map(|()| atlas.prepare_merge([&host, &guest], (&Boundless, ROOM), &|| ()).unwrap());
+    let (placement, bricks) = (guest.situation().placement.clone(), atlas.size().bricks);
+    atlas.relocate([(guest.place.id, Placement { part: 1, ..placement.clone() })].into());
+    assert!(matches!(atlas.commit(first), Ok(Err(Rebuff::Outdated))) && atlas.size().bricks == bricks);
+    atlas.relocate([(guest.place.id, placement)].into());
+    assert!(matches!([second, third].map(|merge| atlas.commit(merge)), [Ok(Ok(())), Ok(Err(Rebuff::Outdated))]));
 }

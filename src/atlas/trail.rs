@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use nalgebra::{Isometry3, Quaternion, UnitQuaternion};
 
-use super::{Atlas, Submap};
+use super::{Atlas, Selection, Situation, Submap};
 use crate::paging::{AnyShelf, Content, Kind, PageKey, Patience, columns};
 use crate::{Pose, Result, Stamp};
 
@@ -21,6 +21,15 @@ pub(crate) struct Waypoint {
 
 #[derive(Clone, Default)]
 pub(super) struct Leg(Vec<Waypoint>);
+
+impl Leg {
+    /// A bit for each waypoint; `None` unless it has 1 to 64, all with sound poses.
+    pub fn mask(&self) -> Option<u64> {
+        let is_sound =
+            |it: &Waypoint| (it.pose.0.rotation.norm() - 1.0).abs() < 1e-6 && it.pose.0.translation.vector.norm() < 1e8;
+        u64::MAX.checked_shr((LEG as u32).checked_sub(self.0.len() as u32)?).filter(|_| self.0.iter().all(is_sound))
+    }
+}
 
 impl Content for Leg {
     const KIND: Kind = Kind::Trajectory;
@@ -60,7 +69,7 @@ impl Content for Leg {
 }
 
 fn leg_of(waypoint: u64) -> PageKey {
-    PageKey { level: 0, at: [(waypoint / LEG) as i32, 0, 0] }
+    PageKey::nth((waypoint / LEG) as usize)
 }
 
 impl Submap {
@@ -90,12 +99,20 @@ impl Submap {
 
 impl Atlas {
     /// Shows the pose of each fused frame in the map's frame, in the order of fusion.
-    pub fn trajectory(&self, frame: Option<u64>, mut take: impl FnMut(Waypoint) -> Result<()>) -> Result<()> {
-        for submap in self.submaps().iter().filter(|submap| frame.is_none_or(|frame| frame == submap.place.frame)) {
+    pub fn trajectory(
+        &self,
+        Selection { frame, robot, .. }: Selection,
+        mut take: impl FnMut(Waypoint) -> Result<()>,
+    ) -> Result<()> {
+        let is_wanted = |it: &Situation| {
+            frame.is_none_or(|frame| frame == it.placement.frame)
+                && robot.is_none_or(|robot| robot == it.place.id.robot)
+        };
+        for (submap, situation) in self.survey().iter().filter(|(_, it)| is_wanted(it)) {
             let (mut next, count) = (0, submap.waypoint_count());
             while next < count {
-                for waypoint in submap.waypoints(&mut next)? {
-                    take(Waypoint { pose: submap.place.map_from_submap * waypoint.pose, ..waypoint })?;
+                for (number, waypoint) in (next..).zip(submap.waypoints(&mut next)?) {
+                    take(Waypoint { pose: situation.in_map(number, waypoint.pose), ..waypoint })?;
                 }
             }
             submap.put_away(u64::MAX);

@@ -1,11 +1,12 @@
 //! Finds the surfaces of a submap that later ones have seen to be gone.
 //!
-//! They are left out as the map is read, and stay stored: if it was the poses that had drifted, nothing is lost.
+//! They are left out as the map is read, and stay stored until their submap is merged: if it was the poses that had
+//! drifted, nothing is lost.
 
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
-use super::{Atlas, Submap};
+use super::{Atlas, Situation, Submap};
 use crate::geometry::Region;
 use crate::paging::{AnyShelf, PageKey, Patience};
 use crate::volume::{ChunkKey, PAGE, Reader, Space, Stencil, Volume, stencils};
@@ -15,33 +16,37 @@ pub(super) type Ghosts = FxHashMap<ChunkKey, Stencil>;
 
 impl Submap {
     /// A box in the map's frame round all its cells.
-    pub(super) fn space_bounds(&self) -> Option<Region> {
-        let ((low, high), side) = (self.space.extent().bounds?, self.place.cell * f64::from(PAGE));
-        let own = Region { low: low.map(|at| f64::from(at) * side), high: high.map(|at| f64::from(at + 1) * side) };
-        Some(own.moved(&self.place.map_from_submap))
+    pub(super) fn space_bounds(&self, situation: &Situation) -> Option<Region> {
+        Some(self.space.extent().region(self.place.cell * f64::from(PAGE))?.moved(&situation.pose()))
+    }
+
+    /// What to leave out of its voxels for the cells that are [vacated](Atlas::vacated).
+    pub(super) fn ghosts(&self, gone: &[[i32; 3]], volume: &Volume) -> Result<Ghosts> {
+        stencils(gone, (&*self.space.read()?, self.place.cell), (volume, &self.place.settings), Patience::Wait)
+            .into_iter()
+            .collect()
     }
 }
 
 impl Atlas {
-    pub(super) fn ghosts(&self, submap: &Submap, volume: &Volume) -> Result<Ghosts> {
-        let (place, Some(bounds)) = (&submap.place, submap.space_bounds()) else { return Ok(Ghosts::default()) };
-        let is_witness = |other: &std::sync::Arc<Submap>| {
-            let is_later = other.place.serial > place.serial && other.place.frame == place.frame;
-            is_later && other.space_bounds().is_some_and(|other| other.meets(&bounds))
+    pub(super) fn vacated(&self, submap: &Submap, own: &Situation) -> Result<Vec<[i32; 3]>> {
+        let (Some(bounds), space, mut gone) = (submap.space_bounds(own), submap.space.read()?, Vec::new()) else {
+            return Ok(Vec::new());
         };
-        // Poses on the two sides of a jump need not agree.
-        let later = self.submaps().into_iter().filter(|other| other.place.serial > place.serial);
-        let (space, mut gone) = (submap.space.read()?, Vec::new());
-        for witness in later.take_while(|other| !other.place.after_jump).filter(is_witness) {
-            let (seen, other_from_own) =
-                (witness.space.read()?, witness.place.map_from_submap.inverse() * place.map_from_submap);
-            let vacated = |key: PageKey| vacated(&space, key, &seen, &other_from_own, [place.cell, witness.place.cell]);
-            let found: Vec<_> = space.entries().par_iter().map(|entry| vacated(entry.key)).collect::<Result<_>>()?;
-            gone.extend(found.into_iter().flatten());
-            drop(seen);
-            witness.space.put_away(if witness.is_finished() { u64::MAX } else { 0 });
+        for (witness, other) in self.survey() {
+            let is_later = other.newest > own.newest && other.placement.part == own.placement.part;
+            if is_later && witness.space_bounds(&other).is_some_and(|other| other.meets(&bounds)) {
+                let (seen, other_from_own) = (witness.space.read()?, other.pose().inverse() * own.pose());
+                let vacated =
+                    |key: PageKey| vacated(&space, key, &seen, &other_from_own, [own.place.cell, other.place.cell]);
+                let found: Vec<_> =
+                    space.entries().par_iter().map(|entry| vacated(entry.key)).collect::<Result<_>>()?;
+                gone.extend(found.into_iter().flatten());
+                drop(seen);
+                witness.space.put_away(if witness.is_finished() { u64::MAX } else { 0 });
+            }
         }
-        stencils(&gone, (&space, place.cell), (volume, &place.settings), Patience::Wait).into_iter().collect()
+        Ok(gone)
     }
 }
 

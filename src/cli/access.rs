@@ -43,6 +43,7 @@ impl Guard {
         Ok(Access {
             read_tokens: tokens(&self.read_token_file, "VOXELD_READ_TOKEN")?,
             write_tokens: tokens(&self.write_token_file, "VOXELD_WRITE_TOKEN")?,
+            robot_tokens: Vec::new(),
             hosts: self.allow_host.iter().map(without_port).collect(),
             insecure: self.insecure,
         })
@@ -83,18 +84,32 @@ pub(super) struct Credentials {
 }
 
 impl Credentials {
-    pub async fn connect(&self, url: &str) -> Result<Client> {
-        let mut options = ConnectOptions::default();
-        let text = secret(self.token_file.as_deref(), "VOXELD_TOKEN")?.map(|(text, _)| text).unwrap_or_default();
-        if let Some((_, token)) = Token::lines(&text).next() {
-            options = options.with_token(token);
-        }
-        if let Some(authority) = &self.tls_ca {
-            options = options.with_ca(read_text(authority)?);
-        }
-        if let (Some(certificate), Some(key)) = (&self.tls_cert, &self.tls_key) {
-            options = options.with_identity(read_text(certificate)?, read_text(key)?);
-        }
-        Client::connect_with(url, &options).await
+    pub fn options(&self) -> Result<ConnectOptions> {
+        let identity = self.tls_cert.as_deref().zip(self.tls_key.as_deref());
+        connect_options((self.token_file.as_deref(), "VOXELD_TOKEN"), self.tls_ca.as_deref(), identity)
     }
+
+    pub async fn connect(&self, url: &str) -> Result<Client> {
+        Client::connect_with(url, &self.options()?).await
+    }
+}
+
+/// From a token's file or else its variable, an authority, and a certificate with its key.
+pub(super) fn connect_options(
+    (file, variable): (Option<&Path>, &str),
+    authority: Option<&Path>,
+    identity: Option<(&Path, &Path)>,
+) -> Result<ConnectOptions> {
+    let mut options = ConnectOptions::default();
+    let text = secret(file, variable)?.map(|(text, _)| text).unwrap_or_default();
+    if let Some((_, token)) = Token::lines(&text).next() {
+        options = options.with_token(token);
+    }
+    if let Some(authority) = authority {
+        options = options.with_ca(read_text(authority)?);
+    }
+    if let Some((certificate, key)) = identity {
+        options = options.with_identity(read_text(certificate)?, read_text(key)?);
+    }
+    Ok(options)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::flags::Settings;
 use super::playback::play;
 use super::progress::Progress;
-use super::serve::Service;
+use super::serve::{Part, Service};
 use crate::Result;
 use crate::actors::{Pace, Pipeline, Reach};
 use crate::sim::Simulation;
@@ -30,7 +30,9 @@ pub(super) fn run(args: Args) -> Result<()> {
     let flight = Simulation::named("flat")?;
     match args.out {
         Some(out) => super::map::map(config, flight.frames(), flight.readings(), &out, args.overwrite),
-        None => args.service.run(config, |pipeline| drop(tokio::spawn(fly(flight, Arc::clone(pipeline))))),
+        None => args
+            .service
+            .run(config, Part::Robot(None), |pipeline| drop(tokio::spawn(fly(flight, Arc::clone(pipeline))))),
     }
 }
 

@@ -1,6 +1,6 @@
 //! `voxeld export`
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,9 +9,10 @@ use clap::ValueEnum;
 use super::access::Credentials;
 use super::flags::{Settings, corners};
 use crate::atlas::{Atlas, Field, Selection};
+use crate::backend::Diagram;
 use crate::config::SpaceSettings;
 use crate::formats::{
-    Surface, SurfaceFormat, write_atomically, write_distances, write_map_trajectory, write_occupancy,
+    Surface, SurfaceFormat, write_atomically, write_distances, write_g2o, write_map_trajectory, write_occupancy,
 };
 use crate::geometry::Region;
 use crate::store::{Budget, StoredMap};
@@ -22,7 +23,7 @@ pub(super) struct Args {
     /// A stored map's folder, the results of `voxeld map`, or a running service such as http://127.0.0.1:7700
     map: PathBuf,
     /// The file to write. Its ending chooses the format: .ply, .obj or .glb (mesh), .pcd (cloud), .txt (trajectory),
-    /// .nrrd (distance field), .pgm or .yaml (2D grid for Nav2)
+    /// .nrrd (distance field), .pgm or .yaml (2D grid for Nav2), .g2o (pose graph)
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     /// What to write, where the ending does not say
@@ -37,6 +38,9 @@ pub(super) struct Args {
     /// Only the submaps of one coordinate frame, as `voxeld inspect` numbers them
     #[arg(long, value_name = "N")]
     frame: Option<u64>,
+    /// Of a station's map, only the trajectory of the robot with this name
+    #[arg(long, value_name = "NAME")]
+    robot: Option<String>,
     #[command(flatten)]
     settings: Settings,
     #[command(flatten)]
@@ -55,6 +59,8 @@ enum Kind {
     Distances,
     /// An occupancy grid, as .pgm and .yaml
     Grid,
+    /// The graph of the submaps, as .g2o
+    Graph,
     /// A sound and compact copy of the map, in a new folder
     Map,
 }
@@ -64,6 +70,7 @@ enum Product {
     Trajectory,
     Distances,
     Grid,
+    Graph,
     Map,
 }
 
@@ -79,9 +86,14 @@ impl Args {
     fn product(&self) -> Result<Product> {
         let ending = self.out.extension().map(|ending| ending.to_string_lossy().to_lowercase()).unwrap_or_default();
         Ok(match (self.kind, ending.as_str()) {
-            (Some(Kind::Map), _) if self.region.is_some() || self.frame.is_some() => {
-                return Err(Error::input("--as map", "copies the whole map", "leave --region and --frame out"));
+            (Some(Kind::Map | Kind::Graph), _) | (None, "g2o") if self.region.is_some() || self.frame.is_some() => {
+                return Err(Error::input(
+                    "--out",
+                    "a copy or a graph is of the whole map",
+                    "leave --region and --frame out",
+                ));
             }
+            (Some(Kind::Graph), _) | (None, "g2o") => Product::Graph,
             (Some(Kind::Map), _) => Product::Map,
             (Some(Kind::Trajectory), _) | (None, "txt" | "tum") => Product::Trajectory,
             (Some(Kind::Mesh), "" | "ply") | (None, "ply") => Product::Surface(SurfaceFormat::Ply),
@@ -93,7 +105,7 @@ impl Args {
             (Some(Kind::Grid), _) | (None, "pgm" | "yaml" | "yml") => Product::Grid,
             _ => {
                 let mend = "end it in .ply, .obj or .glb for a mesh, .pcd or .ply for a cloud, .txt for a trajectory, \
-                            .nrrd for distances, or .pgm for a 2D grid";
+                            .nrrd for distances, .pgm for a 2D grid, or .g2o for the graph";
                 return Err(Error::input(format_args!("--out {}", self.out.display()), "names no such format", mend));
             }
         })
@@ -103,6 +115,13 @@ impl Args {
 pub(super) fn run(args: Args) -> Result<()> {
     let (product, config, out) = (args.product()?, args.settings.load()?, &args.out);
     let selection = Selection { region: args.region, frame: args.frame, ..Selection::all(&config) };
+    if args.robot.is_some() && !matches!(product, Product::Trajectory) {
+        return Err(Error::input(
+            "--robot",
+            "robots' surfaces are merged, so only a trajectory is one's own",
+            "end --out in .txt",
+        ));
+    }
     if let Some(url) = args.map.to_str().filter(|map| map.contains("://")) {
         let Product::Surface(format) = product else {
             return Err(Error::input(url, "a running service gives meshes and clouds", "stop it, and give its folder"));
@@ -114,9 +133,15 @@ pub(super) fn run(args: Args) -> Result<()> {
     map.faults().iter().for_each(|fault| tracing::warn!("{fault}"));
     let written = match product {
         Product::Map => map.copy_to(out).map(|()| format!("{} submaps", map.atlas.size().submaps))?,
+        Product::Graph => {
+            let Diagram { graph, situations, .. } = Diagram::of(&map.atlas);
+            write_g2o(out, &graph, &Vec::from_iter(situations.iter().map(|situation| situation.place.serial)))?;
+            format!("a graph of {} submaps", graph.nodes.len())
+        }
         Product::Trajectory => {
             check_frames(&map.atlas, args.frame)?;
-            format!("{} poses", write_map_trajectory(out, &map.atlas, selection)?)
+            let robot = args.robot.as_deref().map(|name| robot_number(&map.atlas, name)).transpose()?;
+            format!("{} poses", write_map_trajectory(out, &map.atlas, Selection { robot, ..selection })?)
         }
         Product::Distances | Product::Grid => {
             write_field(&args, &map.atlas, &config, matches!(product, Product::Grid))?
@@ -141,14 +166,35 @@ pub(super) fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
+fn robot_number(atlas: &Atlas, name: &str) -> Result<u32> {
+    let robots: BTreeMap<_, _> = atlas
+        .survey()
+        .iter()
+        .filter(|(it, _)| it.place.id.robot > 0)
+        .map(|(it, now)| (now.robot.to_string(), it.place.id.robot))
+        .collect();
+    let known = || {
+        Error::input(
+            format_args!("--robot {name}"),
+            "is not in the map",
+            format_args!("its robots are {:?}", Vec::from_iter(robots.keys())),
+        )
+    };
+    robots.get(name).copied().ok_or_else(known)
+}
+
 /// Of one coordinate frame: by default the last.
 fn write_field(args: &Args, atlas: &Arc<Atlas>, config: &Config, flat: bool) -> Result<String> {
-    let frame = args.frame.unwrap_or(atlas.frame);
+    let frame = args.frame.unwrap_or(atlas.frame());
     check_frames(atlas, Some(frame))?;
-    let own = atlas.submaps().into_iter().filter(|submap| submap.place.frame == frame).map(|submap| submap.place.cell);
+    let own = atlas
+        .submaps()
+        .into_iter()
+        .filter(|submap| submap.situation().placement.frame == frame)
+        .map(|submap| submap.place.cell);
     // No finer than the map is.
     let settings = SpaceSettings { cell: own.fold(config.space.cell, f64::max), ..config.space };
-    let field = Field::new(Arc::clone(atlas), settings, frame, Budget::of(config).field());
+    let field = Field::new(Arc::clone(atlas), settings, Some(frame), Budget::of(config).field());
     let empty = || Error::input(args.map.display(), "has no free space", "map it with space.enabled on");
     let (bounds, probe) = (field.bounds().ok_or_else(empty)?, &mut field.probe(1 << 26)?);
     let (mut region, out) = (args.region.unwrap_or(bounds), &args.out);
@@ -157,7 +203,7 @@ fn write_field(args: &Args, atlas: &Arc<Atlas>, config: &Config, flat: bool) -> 
         return Ok(format!("{x} x {y} x {z} distances"));
     }
     let (mut sum, mut count) = (0.0, 0.0);
-    atlas.trajectory(Some(frame), |waypoint| {
+    atlas.trajectory(Selection { frame: Some(frame), ..Selection::default() }, |waypoint| {
         (sum, count) = (sum + waypoint.pose.translation()[2], count + 1.0);
         Ok(())
     })?;
@@ -176,7 +222,7 @@ fn folder_of(file: &Path) -> &Path {
 
 /// Refuses a coordinate frame that the map lacks, and warns of putting several into one file.
 pub(super) fn check_frames(atlas: &Atlas, wanted: Option<u64>) -> Result<()> {
-    let frames: BTreeSet<_> = atlas.submaps().iter().map(|submap| submap.place.frame).collect();
+    let frames: BTreeSet<_> = atlas.submaps().iter().map(|submap| submap.situation().placement.frame).collect();
     match wanted {
         Some(frame) if !frames.contains(&frame) => {
             return Err(Error::input(
@@ -187,7 +233,7 @@ pub(super) fn check_frames(atlas: &Atlas, wanted: Option<u64>) -> Result<()> {
         }
         None if frames.len() > 1 => tracing::warn!(
             "the map's runs lie in unrelated coordinate frames {frames:?}, and all are written as they are; `voxeld export \
-             --frame N` picks one, and `serve --same-frame` says that a run shares the last one's"
+             --frame N` picks one, and `serve --same-frame` says that a robot's run shares its last one's"
         ),
         _ => {}
     }

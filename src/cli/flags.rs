@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 
 use crate::config::{PoseSettings, PoseSource, SensorSet};
 use crate::formats::{Choices, Input, OpenOptions};
@@ -34,14 +34,9 @@ pub(super) struct Settings {
     /// Denoise finished submaps and exports by total variation
     #[arg(long)]
     regularize: bool,
-    /// Whether poses may be corrected; they are taken as given
-    #[arg(long, value_name = "off")]
-    correct: Option<Correct>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Correct {
-    Off,
+    /// Whether poses may be corrected, or the station is to do it [default: auto, which is on but for ground truth]
+    #[arg(long, value_name = "auto|on|off|station")]
+    correct: Option<String>,
 }
 
 fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
@@ -94,6 +89,7 @@ impl Settings {
             ("depth.max_range", &self.max_range),
             ("lidar.max_range", &self.max_range),
             ("memory.limit", &self.memory),
+            ("backend.correct", &self.correct),
             ("regularize.enabled", &self.regularize.then(|| "true".into())),
         ];
         let flags = flags.into_iter().filter_map(|(key, value)| Some((key.into(), value.clone()?)));

@@ -18,8 +18,10 @@ mod report;
 mod serve;
 mod signals;
 mod simulate;
+mod station;
 mod stereo;
 mod systemd;
+mod uplink;
 mod watch;
 
 use std::io::{IsTerminal, Write};
@@ -60,8 +62,10 @@ enum Command {
     /// Run the daemon on a simulated flight through a flat
     Demo(demo::Args),
     /// Run the onboard service: gRPC, the viewer and /metrics on one port
-    Serve(serve::Args),
-    /// Stream a recording into a running service
+    Serve(Box<serve::Args>),
+    /// Join several robots' maps into one; robots pass `serve --station URL`
+    Station(station::Args),
+    /// Stream a recording into a running service, or a stored map into a station
     Replay(replay::Args),
     /// Follow a service's mesh, and keep a PLY file current
     Watch(watch::Args),
@@ -77,7 +81,7 @@ enum Command {
     Save(control::Args),
     /// Map a recording into mesh.ply, trajectory.txt, report.json and map/
     Map(map::Args),
-    /// Write a stored map as a mesh, a cloud, a trajectory, a distance field or a 2D grid
+    /// Write a stored map as a mesh, a cloud, a trajectory, a distance field, a 2D grid or a graph
     Export(export::Args),
     /// Time each stage alone, to see whether this computer keeps up
     Bench(bench::Args),
@@ -108,7 +112,8 @@ pub fn main() -> ExitCode {
     let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::new(AtomicBool::new(false)));
     let outcome = match command {
         Command::Demo(args) => demo::run(args),
-        Command::Serve(args) => serve::run(args),
+        Command::Serve(args) => serve::run(*args),
+        Command::Station(args) => station::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Watch(args) => watch::run(args),
         Command::Status(args) => control::status(args),

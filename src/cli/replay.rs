@@ -1,17 +1,22 @@
 //! `voxeld replay`
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::access::Credentials;
 use super::flags::Source;
 use super::playback::play;
 use super::progress::Progress;
+use super::uplink::Identity;
 use crate::actors::{DropReason, Warnings};
-use crate::{Error, Result};
+use crate::api::Uplink;
+use crate::store::{Folder, StoredMap};
+use crate::{Config, Error, Result};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A recording, as for `voxeld map`
+    /// A recording, as for `voxeld map`; or a robot's stored map, for a station
     input: PathBuf,
     /// The service, such as http://127.0.0.1:7700
     #[arg(long, value_name = "URL")]
@@ -22,6 +27,8 @@ pub(super) struct Args {
     #[command(flatten)]
     source: Source,
     #[command(flatten)]
+    identity: Identity,
+    #[command(flatten)]
     credentials: Credentials,
 }
 
@@ -30,6 +37,15 @@ fn rate(text: &str) -> Result<f64, &'static str> {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
+    if Folder::find(&args.input).is_some() {
+        return super::block_on(send_map(&args));
+    } else if args.identity.is_given() {
+        return Err(Error::input(
+            "--name and --start-pose",
+            "are for a station, to which only a stored map goes",
+            "give them to `voxeld serve --station` instead",
+        ));
+    }
     let recording = args.source.open(&args.input, &mut Default::default())?;
     let (frames, speed) = (recording.frames(), args.rate / recording.seconds_per_stamp_second());
     let counts = super::block_on(async {
@@ -58,4 +74,49 @@ pub(super) fn run(args: Args) -> Result<()> {
     }
     super::say(counts);
     Ok(())
+}
+
+/// Sends each submap when it would have been finished, as the robot would have.
+async fn send_map(args: &Args) -> Result<()> {
+    let (map, options) = (
+        StoredMap::open(&args.input)?,
+        args.identity.options(&args.to, args.credentials.options()?, &Config::default()),
+    );
+    let (submaps, uplink) = (map.atlas.submaps(), Uplink::new(&map.atlas, options, || ())?);
+    if submaps.iter().any(|submap| submap.place.id.robot > 0) {
+        return Err(Error::input(args.input.display(), "is a station's map", "give the robots' own"));
+    }
+    uplink.hold_back(0);
+    tokio::spawn(Arc::clone(&uplink).run());
+    let sent = async {
+        let mut due = tokio::time::Instant::now();
+        for submap in submaps.iter().filter(|_| args.rate > 0.0) {
+            let ends = [0, submap.waypoint_count().saturating_sub(1)]
+                .map(|mut number| Some(submap.waypoints(&mut number).ok()?.first()?.stamp));
+            let seconds = ends[0].zip(ends[1]).map_or(0.0, |(first, last)| last.since(first));
+            due += Duration::try_from_secs_f64(seconds / args.rate).unwrap_or_default();
+            tokio::time::sleep_until(due).await;
+            uplink.hold_back(submap.place.serial + 1);
+        }
+        uplink.hold_back(u64::MAX);
+        uplink.emptied().await;
+    };
+    tokio::select! {
+        () = sent => {}
+        error = uplink.given_up() => return Err(error),
+    }
+    let status = uplink.status();
+    super::say(format_args!(
+        "{} submaps are at the station, after {} bytes",
+        submaps.len() as u64 - status.refused_submaps,
+        status.sent_bytes
+    ));
+    match status.refused_submaps {
+        0 => Ok(()),
+        refused => Err(Error::input(
+            args.input.display(),
+            format_args!("{refused} submaps were refused"),
+            "the warnings above say why",
+        )),
+    }
 }

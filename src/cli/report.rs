@@ -30,6 +30,8 @@ pub(super) struct Report {
 #[derive(Serialize)]
 struct MapSize {
     submaps: usize,
+    /// Those that were merged into the others.
+    merged_submaps: u64,
     bricks: u64,
     /// Of the live mesh, in which submaps overlap.
     triangles: u64,
@@ -52,8 +54,15 @@ impl Report {
             stages: pipeline.shared.timings.report(status.frames.integrated),
             frames: status.frames,
             tracking: status.tracking.map(|tracking| tracking.by_name().collect()),
-            map: MapSize { submaps: map.submaps, bricks: map.bricks, triangles, patch_bytes, stored_bytes: map.stored },
-            loop_closures: 0,
+            map: MapSize {
+                submaps: map.submaps,
+                merged_submaps: status.graph.merged,
+                bricks: map.bricks,
+                triangles,
+                patch_bytes,
+                stored_bytes: map.stored,
+            },
+            loop_closures: status.graph.closures,
             wall_s: status.uptime.as_secs_f64(),
             machine: Machine { threads: rayon::current_num_threads(), simd: instruction_set() },
             warnings: status.warnings,

@@ -8,12 +8,13 @@ use super::flags::{Rig, Settings};
 use super::report::Output;
 use super::signals::stop_requested;
 use super::systemd;
+use super::uplink::Station;
 use crate::actors::{Pace, Pipeline};
-use crate::api::{Port, Server};
+use crate::api::{Access, Port, Role, Server, Token, Uplink, UplinkOptions};
 use crate::config::{PoseSource, SensorSet};
 use crate::formats::OpenOptions;
 use crate::volume::instruction_set;
-use crate::{Config, Result};
+use crate::{Config, Error, Result};
 
 #[derive(clap::Args)]
 #[command(mut_group("Rig", |group| group.requires("ros2")))]
@@ -29,6 +30,8 @@ pub(super) struct Args {
     ros2: bool,
     #[command(flatten)]
     service: Service,
+    #[command(flatten)]
+    station: Station,
     #[command(flatten)]
     rig: Rig,
     #[command(flatten)]
@@ -50,6 +53,13 @@ pub(super) struct Service {
     guard: Guard,
 }
 
+/// What a service is to be.
+pub(super) enum Part {
+    Robot(Option<Box<UplinkOptions>>),
+    /// With its robots' names and tokens.
+    Station(Vec<(String, Token)>),
+}
+
 pub(super) fn run(args: Args) -> Result<()> {
     let mut config = args.settings.load()?;
     if let Some(sensors) = args.odometry_sensors {
@@ -59,49 +69,50 @@ pub(super) fn run(args: Args) -> Result<()> {
         }
     }
     args.poses.map(|source| config.set("poses.source", &source)).transpose()?;
-    let options = args.rig.options(&config.poses);
+    let (options, part) = (args.rig.options(&config.poses), args.station.part(&mut config)?);
     match args.ros2 {
-        true => with_ros2(&args.service, config, options),
-        false => args.service.run(config, |_| {}),
+        true => with_ros2(&args.service, config, part, options),
+        false => args.service.run(config, part, |_| {}),
     }
 }
 
 #[cfg(feature = "ros2")]
-fn with_ros2(service: &Service, config: Config, options: OpenOptions) -> Result<()> {
+fn with_ros2(service: &Service, config: Config, part: Part, options: OpenOptions) -> Result<()> {
     let node = crate::ros2::Node::join(options)?;
-    service.run(config, |pipeline| node.start(pipeline))
+    service.run(config, part, |pipeline| node.start(pipeline))
 }
 
 #[cfg(not(feature = "ros2"))]
-fn with_ros2(_: &Service, _: Config, _: OpenOptions) -> Result<()> {
-    Err(crate::Error::input("--ros2", "this build has no ROS 2", "build it with `--features ros2`"))
+fn with_ros2(_: &Service, _: Config, _: Part, _: OpenOptions) -> Result<()> {
+    Err(Error::input("--ros2", "this build has no ROS 2", "build it with `--features ros2`"))
 }
 
 impl Service {
     /// Serves until a signal comes. `started` is called on the runtime once the port is open.
-    pub fn run(&self, mut config: Config, started: impl FnOnce(&Arc<Pipeline>)) -> Result<()> {
+    pub fn run(&self, mut config: Config, part: Part, started: impl FnOnce(&Arc<Pipeline>)) -> Result<()> {
         config.store.folder = self.map.clone().or(config.store.folder);
         config.store.same_frame |= self.same_frame;
         super::block_on(async {
             let stop = stop_requested()?;
-            let port = Port::open(&self.listen, self.guard.access()?, self.guard.tls()).await?;
+            let (is_station, robot_tokens, link) = match part {
+                Part::Robot(link) => (false, Vec::new(), link),
+                Part::Station(tokens) => (true, tokens, None),
+            };
+            let port =
+                Port::open(&self.listen, Access { robot_tokens, ..self.guard.access()? }, self.guard.tls()).await?;
             let pipeline = Arc::new(Pipeline::start(&config, Pace::Live).await?);
             let output = config.store.folder.as_deref().map(|folder| Output::prepare("--map", folder)).transpose()?;
-            if let submaps @ 1.. = pipeline.shared.atlas.size().submaps {
-                let frame = if config.store.same_frame {
-                    "in their last frame"
-                } else {
-                    "apart from them, without --same-frame"
-                };
-                tracing::info!("resuming a map of {submaps} submaps; this run's are kept {frame}");
-            }
-            let server = Server::start(port, Arc::clone(&pipeline))?;
-            tracing::info!(
-                "fusing at {} m with {} on {} threads",
-                config.volume.voxel,
-                instruction_set(),
-                rayon::current_num_threads()
-            );
+            let shared = Arc::clone(&pipeline.shared);
+            let uplink = link
+                .map(|link| Uplink::new(&pipeline.shared.atlas, *link, move || shared.meshed.send_modify(|_| ())))
+                .transpose()?;
+            uplink.iter().for_each(|uplink| drop(tokio::spawn(Arc::clone(uplink).run())));
+            greet(&pipeline, is_station)?;
+            let server = Server::start(
+                port,
+                Arc::clone(&pipeline),
+                if is_station { Role::Station } else { Role::Robot(uplink.clone()) },
+            )?;
             super::say(format_args!("listening on {}", server.url));
             tracing::info!("open {}/ in a browser to watch the map", server.url);
             systemd::ready(&pipeline);
@@ -111,9 +122,17 @@ impl Service {
             tracing::info!("stopping");
             systemd::stopping();
             server.drain().await;
+            if let Some(uplink) = uplink
+                && tokio::time::timeout(config.uplink.farewell, uplink.emptied()).await.is_err()
+            {
+                let fate =
+                    if output.is_some() { "they go when this map is resumed" } else { "with no --map they are lost" };
+                tracing::warn!("the station may lack {} submaps; {fate}", uplink.status().backlog_submaps);
+            }
             let (frames, keeper) = (pipeline.shared.ledger.counts(), &pipeline.shared.keeper);
+            let has_mapped = if is_station { keeper.atlas.size().submaps > 0 } else { frames.integrated > 0 };
             let outcome = match output {
-                Some(output) if frames.integrated > 0 && config.store.final_mesh => output.write(&pipeline),
+                Some(output) if has_mapped && config.store.final_mesh => output.write(&pipeline),
                 Some(_) => keeper.save(&|| ()).map(|()| super::say(frames)),
                 None => {
                     super::say(frames);
@@ -124,4 +143,36 @@ impl Service {
             outcome
         })
     }
+}
+
+/// Says how the service goes on, unless its map is of the other kind.
+fn greet(pipeline: &Pipeline, is_station: bool) -> Result<()> {
+    let (atlas, config) = (&pipeline.shared.atlas, &pipeline.shared.config);
+    if let Some(first) = atlas.submap_from(0) {
+        let frame = match (is_station, first.place.id.robot > 0) {
+            (true, true) => "",
+            (false, false) if config.store.same_frame => "; this run's are kept in their last frame",
+            (false, false) => "; without --same-frame, this run's are kept apart until it finds its place",
+            (true, false) => {
+                return Err(Error::input(
+                    "--map",
+                    "holds a robot's map",
+                    "give a new folder, and send that one with `voxeld replay`",
+                ));
+            }
+            (false, true) => {
+                return Err(Error::input("--map", "holds a station's map", "resume it with `voxeld station`"));
+            }
+        };
+        tracing::info!("resuming a map of {} submaps{frame}", atlas.size().submaps);
+    }
+    if !is_station {
+        tracing::info!(
+            "fusing at {} m with {} on {} threads",
+            config.volume.voxel,
+            instruction_set(),
+            rayon::current_num_threads()
+        );
+    }
+    Ok(())
 }

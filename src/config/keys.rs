@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use super::resolve::Band;
-use super::units::{Fault, LENGTH, TURN_RATE, VOXELS, bytes, count, duration, factor, switch};
-use super::{Config, MAX_DISPARITY, PoseSource, Quality, SensorSet, WhenFull};
+use super::units::{BANDWIDTH, Fault, LENGTH, TURN_RATE, VOXELS, bytes, count, duration, factor, switch};
+use super::{Config, Correct, MAX_DISPARITY, PoseSource, Quality, SensorSet, WhenFull};
 use crate::Error;
 
 pub(super) struct Key {
@@ -48,10 +48,18 @@ pub(super) const KEYS: &[Key] = keys! {
     "submap.frames" => submap.frames = count(1, 1_000_000);
     "submap.jump" => submap.jump = LENGTH.read("1cm", "1km");
     "submap.max_turn_rate" => submap.max_turn_rate = TURN_RATE.read("1deg/s", "36000deg/s");
+    "submap.fuse" => submap.fuse = switch();
     "poses.source" => poses.source = pose_source();
     "poses.sensors" => poses.sensors = sensors();
+    "poses.drift" => poses.drift = factor(0.0001, 1.0);
+    "poses.level" => poses.level = switch();
     "poses.wait" => poses.wait = duration("0s", "1min");
     "poses.max_gap" => poses.max_gap = duration("1ms", "1min");
+    "backend.correct" => backend.correct = correct();
+    "backend.loops" => backend.loops = switch();
+    "backend.sampling" => backend.sampling = factor(0.01, 1.0);
+    "uplink.bandwidth" => uplink.bandwidth = bandwidth();
+    "uplink.farewell" => uplink.farewell = duration("0s", "1h");
     "memory.limit" => memory.limit = bytes("64MiB", "4096GiB");
     "store.folder" => store.folder = folder();
     "store.same_frame" => store.same_frame = switch();
@@ -123,6 +131,19 @@ fn pose_source(text: &str) -> Result<PoseSource, Fault> {
     }
 }
 
+fn correct(text: &str) -> Result<Correct, Fault> {
+    match (text.to_ascii_lowercase().as_str(), switch(text)) {
+        ("auto", _) => Ok(Correct::Auto),
+        ("station", _) => Ok(Correct::Station),
+        ("on", _) | (_, Ok(true)) => Ok(Correct::On),
+        ("off", _) | (_, Ok(false)) => Ok(Correct::Off),
+        _ => Err(Fault {
+            problem: format!("{text:?} is no choice"),
+            mend: r#"give "on", "off", "auto" or "station""#.into(),
+        }),
+    }
+}
+
 fn sensors(text: &str) -> Result<SensorSet, Fault> {
     let mend = r#"give "auto", or some of imu, camera, stereo, depth and lidar, such as "imu,stereo""#;
     text.parse().map_err(|problem| Fault { problem, mend: mend.into() })
@@ -132,13 +153,17 @@ fn folder(text: &str) -> Result<Option<PathBuf>, Fault> {
     Ok((!text.is_empty()).then(|| text.into()))
 }
 
+fn or_none<T>(text: &str, read: impl FnOnce() -> Result<T, Fault>) -> Result<Option<T>, Fault> {
+    let value = (!text.eq_ignore_ascii_case("none")).then(read).transpose();
+    value.map_err(|fault| Fault { mend: format!(r#"{}, or "none""#, fault.mend), ..fault })
+}
+
 fn quota(text: &str) -> Result<Option<u64>, Fault> {
-    if text.eq_ignore_ascii_case("none") {
-        return Ok(None);
-    }
-    bytes(text, "1MiB", "1000000GiB")
-        .map(Some)
-        .map_err(|fault| Fault { mend: format!(r#"{}, or "none""#, fault.mend), ..fault })
+    or_none(text, || bytes(text, "1MiB", "1000000GiB"))
+}
+
+fn bandwidth(text: &str) -> Result<Option<f64>, Fault> {
+    or_none(text, || BANDWIDTH.read(text, "8kbit/s", "1000Gbit/s"))
 }
 
 fn when_full(text: &str) -> Result<WhenFull, Fault> {
@@ -174,7 +199,8 @@ pub(super) fn find(name: &str) -> Result<&'static Key, Error> {
         let names = || KEYS.iter().map(|key| key.name);
         let siblings = || names().filter(|known| parts(known).0.eq_ignore_ascii_case(section));
         let by_field = |known: &'static str| (parts(known).1, known);
-        let guess = (names().find(|known| parts(known).1 == field))
+        let guess = (siblings().find(|known| strsim::damerau_levenshtein(parts(known).1, field) <= 1))
+            .or_else(|| names().find(|known| parts(known).1 == field))
             .or_else(|| nearest(field, siblings().map(by_field)))
             .or_else(|| nearest(field, names().map(by_field)))
             .or_else(|| names().find(|known| strsim::damerau_levenshtein(known, name) <= 2));

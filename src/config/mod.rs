@@ -36,6 +36,8 @@ pub struct Config {
     pub(crate) robot: RobotSettings,
     pub(crate) submap: SubmapSettings,
     pub(crate) poses: PoseSettings,
+    pub(crate) backend: BackendSettings,
+    pub(crate) uplink: UplinkSettings,
     pub(crate) memory: MemorySettings,
     pub(crate) store: StoreSettings,
     pub(crate) live: LiveSettings,
@@ -132,6 +134,47 @@ pub(crate) struct SubmapSettings {
     pub jump: f64,
     /// In radians a second. A pose that turns faster has jumped.
     pub max_turn_rate: f64,
+    /// Whether one that repeats another is merged into it.
+    pub fuse: bool,
+}
+
+impl SubmapSettings {
+    /// For a sensor with this range.
+    pub fn travel(&self, range: f64) -> f64 {
+        self.travel.unwrap_or((0.6 * range).max(3.0))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct BackendSettings {
+    pub correct: Correct,
+    /// Whether loops are looked for.
+    pub loops: bool,
+    /// The share of a submap's points that each iteration of registration draws.
+    pub sampling: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Correct {
+    /// On, but for poses that are marked as ground truth.
+    #[default]
+    Auto,
+    On,
+    Off,
+    /// The station's backend does it, in place of the robot's.
+    Station,
+}
+
+/// About the share of the way by which dense tracking drifts.
+pub(crate) const TRACKING_DRIFT: f64 = 0.01;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct UplinkSettings {
+    /// In bytes a second.
+    pub bandwidth: Option<f64>,
+    pub farewell: Duration,
+    /// No key: the command sets it, where submaps go to a station.
+    pub linked: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -139,6 +182,10 @@ pub(crate) struct PoseSettings {
     pub source: PoseSource,
     /// What poses are estimated from; an empty set stands for the best that there is.
     pub sensors: SensorSet,
+    /// The share of the way by which given poses may drift.
+    pub drift: f64,
+    /// Whether the z axis of given poses is up.
+    pub level: bool,
     /// How long a live frame waits for its pose.
     pub wait: Duration,
     /// The longest gap between two poses that is bridged by interpolation.
@@ -229,6 +276,8 @@ impl Default for Config {
             robot: Default::default(),
             submap: Default::default(),
             poses: Default::default(),
+            backend: Default::default(),
+            uplink: Default::default(),
             memory: Default::default(),
             store: Default::default(),
             live: Default::default(),

@@ -107,7 +107,10 @@ fn a_wrong_name_gets_a_suggestion() {
     ] {
         assert_eq!(refusal(typed, "1"), format!("{typed}: no such setting; did you mean {meant}?"));
     }
-    assert!(refusal("poses.zzz", "1").ends_with("use one of poses.source, poses.sensors, poses.wait, poses.max_gap"));
+    assert!(
+        refusal("poses.zzz", "1")
+            .ends_with("use one of poses.source, poses.sensors, poses.drift, poses.level, poses.wait, poses.max_gap")
+    );
 }
 
 #[test]

@@ -96,6 +96,21 @@ impl Quantity {
     }
 }
 
+/// In bytes a second.
+pub(super) const BANDWIDTH: Quantity = Quantity {
+    name: "bandwidth",
+    units: &[
+        ("kbit/s", 1e3, 8.0),
+        ("Mbit/s", 1e6, 8.0),
+        ("Gbit/s", 1e9, 8.0),
+        ("kB/s", 1e3, 1.0),
+        ("MB/s", 1e6, 1.0),
+        ("KiB/s", 1024.0, 1.0),
+        ("MiB/s", 1_048_576.0, 1.0),
+    ],
+    offered: "kbit/s, Mbit/s, kB/s or MB/s",
+};
+
 /// The number that a text starts with, and the rest. No unit starts with `e`, so that is always an exponent.
 fn split(text: &str) -> Option<(f64, &str)> {
     let end = text.find(|c: char| !c.is_ascii_digit() && !"+-.eE".contains(c)).unwrap_or(text.len());

@@ -9,6 +9,7 @@ mod bag;
 mod calibration;
 mod cloud;
 mod field;
+mod g2o;
 mod input;
 mod inspect;
 #[cfg(test)]
@@ -25,6 +26,7 @@ mod table;
 pub(crate) use atomic::write_atomically;
 pub(crate) use calibration::{calibration_to_toml, read_stereo_rig};
 pub(crate) use field::{write_distances, write_occupancy};
+pub(crate) use g2o::{read_g2o, write_g2o};
 pub(crate) use input::Input;
 pub(crate) use inspect::inspect;
 pub(crate) use pfm::write_pfm;

@@ -138,7 +138,7 @@ pub(crate) fn write_map_trajectory(path: &Path, atlas: &Atlas, selection: Select
             }
             Ok(())
         };
-        atlas.trajectory(selection.frame, write).map_err(io::Error::other)
+        atlas.trajectory(selection, write).map_err(io::Error::other)
     })?;
     Ok(count)
 }

@@ -68,6 +68,8 @@ pub struct StampedPose {
     pub(crate) sensor: String,
     pub(crate) stamp: Stamp,
     pub(crate) pose: Pose,
+    /// It is a data set's ground truth.
+    pub(crate) exact: bool,
 }
 
 impl StampedPose {
@@ -78,7 +80,7 @@ impl StampedPose {
 
     /// The pose of one sensor's frame, as its [`Calibration`] defines it. That sensor then ignores the body's poses.
     pub fn of_sensor(sensor: impl Into<String>, stamp: Stamp, odom_from_sensor: Pose) -> Self {
-        Self { sensor: sensor.into(), stamp, pose: odom_from_sensor }
+        Self { sensor: sensor.into(), stamp, pose: odom_from_sensor, exact: false }
     }
 }
 

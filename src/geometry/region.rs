@@ -33,9 +33,22 @@ impl Region {
 
     /// The least box that holds it in another frame.
     pub fn moved(&self, other_from_own: &Pose) -> Self {
-        let corner = |n: usize| other_from_own.transform(std::array::from_fn(|a| [self.low, self.high][n >> a & 1][a]));
-        let point = |at| Self { low: at, high: at };
-        (1..8).fold(point(corner(0)), |all, n| all.with(&point(corner(n))))
+        Self::round(self.corners().map(|corner| other_from_own.transform(corner)))
+    }
+
+    /// The least box that holds some points. With none, it meets no other.
+    pub fn round(points: impl IntoIterator<Item = [f64; 3]>) -> Self {
+        let empty = Self { low: [f64::INFINITY; 3], high: [f64::NEG_INFINITY; 3] };
+        points.into_iter().fold(empty, |all, at| all.with(&Self { low: at, high: at }))
+    }
+
+    /// x changes fastest.
+    pub fn corners(&self) -> [[f64; 3]; 8] {
+        std::array::from_fn(|n| std::array::from_fn(|a| [self.low, self.high][n >> a & 1][a]))
+    }
+
+    pub fn grown(&self, margin: f64) -> Self {
+        Self { low: self.low.map(|at| at - margin), high: self.high.map(|at| at + margin) }
     }
 
     /// The square of the distance to a point; 0 inside.

@@ -143,7 +143,7 @@ impl Estimator {
     }
 
     /// Outside poses are used only where they are to be refined.
-    pub fn add_pose(&mut self, StampedPose { sensor, stamp, pose }: &StampedPose) {
+    pub fn add_pose(&mut self, StampedPose { sensor, stamp, pose, .. }: &StampedPose) {
         let placed = self.calibration(sensor).map(|it| it.body_from_sensor).or(sensor.is_empty().then(Pose::identity));
         let Some(body_from_sensor) = placed.filter(|_| self.refines()) else { return };
         let ((clock, trail), odom_from_body) = (&mut self.outside, *pose * body_from_sensor.inverse());

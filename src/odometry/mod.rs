@@ -11,7 +11,6 @@ mod filter;
 mod gyroscope;
 mod imu;
 mod lidar;
-mod normal;
 mod rig;
 mod sight;
 #[cfg(test)]
@@ -22,7 +21,6 @@ mod visual;
 use nalgebra::{Matrix6, Vector3};
 
 pub(crate) use self::estimator::{Estimator, Input};
-pub(crate) use self::normal::{Constrained, Normal, motion, part_of, transform};
 use crate::{Error, Pose, Stamp};
 
 /// How well a pose is known. The worse is the greater.

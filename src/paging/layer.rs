@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::page::Page;
 use super::{Address, AnyPage, Content, PageKey, Pool};
+use crate::geometry::Region;
 use crate::{Error, Result};
 
 /// Whether an edit may wait for the disk.
@@ -36,6 +37,12 @@ impl Extent {
             extent.revision = extent.revision.max(row.revision);
         }
         extent
+    }
+
+    /// A box round its pages, if those of level 0 have this edge.
+    pub fn region(&self, side: f64) -> Option<Region> {
+        let (low, high) = self.bounds?;
+        Some(Region { low: low.map(|at| f64::from(at) * side), high: high.map(|at| f64::from(at + 1) * side) })
     }
 
     fn cover(&mut self, key: PageKey) {
@@ -147,6 +154,25 @@ impl<T: Content> Turn<'_, T> {
     }
 }
 
+/// A page that is made apart from any layer, and kept packed until one [takes](Layer::take) it.
+pub(crate) struct Staged<T: Content> {
+    pub key: PageKey,
+    pub mask: u64,
+    page: Arc<Page<T>>,
+}
+
+impl<T: Content> Staged<T> {
+    pub fn new(pool: &Arc<Pool>, owner: u64, (key, mask): (PageKey, u64), content: T) -> Self {
+        let page = Page::new(pool, owner, Arc::new(content));
+        page.compress();
+        Self { key, mask, page }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.page.standing().bytes
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Layer<T: Content> {
     pool: Arc<Pool>,
@@ -195,6 +221,14 @@ impl<T: Content> Layer<T> {
             Turn { key: entry.key, mask, entry, pool: &self.pool, owner: self.owner }
         };
         places.into_iter().map(take).collect()
+    }
+
+    /// Puts pages in the place of those with their keys, as of a new revision.
+    pub fn take(&mut self, revision: u64, pages: Vec<Staged<T>>) {
+        for Staged { key, mask, page } in pages {
+            let place = self.enter(key, mask, revision);
+            std::mem::replace(&mut self.entries[place].pages, vec![page]).iter().for_each(|old| old.retire());
+        }
     }
 
     fn enter(&mut self, key: PageKey, mask: u64, revision: u64) -> usize {

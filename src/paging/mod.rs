@@ -14,7 +14,7 @@ pub(crate) mod tests;
 
 use bytes::Bytes;
 
-pub(crate) use self::layer::{Extent, Layer, Patience, Row, Turn};
+pub(crate) use self::layer::{Extent, Layer, Patience, Row, Staged, Turn};
 pub(crate) use self::page::{AnyPage, Standing};
 pub(crate) use self::pool::{Address, Backing, Pool};
 pub(crate) use self::shelf::{AnyShelf, Draft, Home, Shelf};
@@ -26,10 +26,14 @@ pub(crate) enum Kind {
     Patches = 2,
     Trajectory = 3,
     Space = 4,
+    Keyframes = 5,
+    Outline = 6,
+    Signatures = 7,
 }
 
 impl Kind {
-    pub const ALL: [Self; 4] = [Self::Voxels, Self::Patches, Self::Trajectory, Self::Space];
+    pub const ALL: [Self; 7] =
+        [Self::Voxels, Self::Patches, Self::Trajectory, Self::Space, Self::Keyframes, Self::Outline, Self::Signatures];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -37,6 +41,9 @@ impl Kind {
             Self::Patches => "patches",
             Self::Trajectory => "trajectory",
             Self::Space => "space",
+            Self::Keyframes => "keyframes",
+            Self::Outline => "outline",
+            Self::Signatures => "signatures",
         }
     }
 }
@@ -69,6 +76,13 @@ impl std::hash::Hash for PageKey {
         let [x, y, z] = self.at.map(|at| u64::from(at as u32));
         state.write_u64(x << 32 | y);
         state.write_u64(z << 8 | u64::from(self.level));
+    }
+}
+
+impl PageKey {
+    /// In a layer that is a list.
+    pub fn nth(number: usize) -> Self {
+        Self { level: 0, at: [number as i32, 0, 0] }
     }
 }
 

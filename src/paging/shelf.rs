@@ -66,6 +66,15 @@ impl<T: Content> Shelf<T> {
         Ok(result)
     }
 
+    /// In a layer that is a list. What is not there reads as empty.
+    pub fn nth(&self, number: usize) -> Result<Arc<T>> {
+        Ok(self.read()?.get(PageKey::nth(number)).map(|entry| entry.load()).transpose()?.unwrap_or_default())
+    }
+
+    pub fn set_nth(&self, number: usize, revision: u64, content: T) -> Result<()> {
+        self.edit(|layer| layer.turns(revision, [(PageKey::nth(number), 1)]).remove(0).replace(content))
+    }
+
     fn loaded<'a>(&self, held: &'a mut Option<Arc<Layer<T>>>) -> Result<&'a mut Arc<Layer<T>>> {
         let layer = match held {
             Some(layer) => layer,
@@ -105,6 +114,11 @@ pub(crate) trait AnyShelf: Send + Sync {
 
     /// Asks back up to `limit` pages that edits could not wait for, and merges them.
     fn rejoin(&self, limit: usize) -> Result<()>;
+
+    /// Keeps the index in memory while the result lives.
+    fn pin(&self) -> Result<Arc<dyn Send + Sync>>;
+
+    fn clear(&self) -> Result<()>;
 
     /// Reads every page, so that the backing meets any that is damaged.
     fn verify(&self) -> Result<()>;
@@ -159,6 +173,14 @@ impl<T: Content> AnyShelf for Shelf<T> {
         let keys: Vec<_> = split.into_iter().map(|entry| entry.key).collect();
         // A few at a time, so that a frame never waits long for the lock.
         keys.chunks(8).try_for_each(|keys| self.edit(|layer| layer.rejoin(keys)))
+    }
+
+    fn pin(&self) -> Result<Arc<dyn Send + Sync>> {
+        Ok(self.read()?)
+    }
+
+    fn clear(&self) -> Result<()> {
+        self.edit(Layer::clear)
     }
 
     fn verify(&self) -> Result<()> {

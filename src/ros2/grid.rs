@@ -47,8 +47,8 @@ impl Outlet for Grid {
             return Ok(PERIOD);
         };
         let Some(mut last) = submap.waypoint_count().checked_sub(1) else { return Ok(PERIOD) };
-        let Some(waypoint) = submap.waypoints(&mut last)?.pop() else { return Ok(PERIOD) };
-        let (at, cell) = ((submap.place.map_from_submap * waypoint.pose).translation(), probe.cell);
+        let Some((number, waypoint)) = (last..).zip(submap.waypoints(&mut last)?).last() else { return Ok(PERIOD) };
+        let (at, cell) = (submap.situation().in_map(number, waypoint.pose).translation(), probe.cell);
 
         // Its edges lie on those of the cells, so that it does not shimmer as the robot moves.
         let [low_x, low_y] = [0, 1].map(|a| (bounds.low[a].min(at[a]) / cell).max(at[a] / cell - REACH).floor() * cell);

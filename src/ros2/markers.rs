@@ -12,8 +12,9 @@ use super::cdr::Cdr;
 use super::dds::{Dds, Delivery, Publication};
 use super::{NAMESPACE, Outlet};
 use crate::actors::Pipeline;
-use crate::atlas::{Atlas, Change, Cursor, Place, Submap, SubmapId};
+use crate::atlas::{Atlas, Change, Cursor, Situation, Submap, SubmapId};
 use crate::formats::FrameNames;
+use crate::geometry::Warp;
 use crate::mesh::{Patch, Welder};
 use crate::volume::ChunkKey;
 use crate::{Mesh, Pose, Result, Stamp};
@@ -72,12 +73,20 @@ impl Markers {
     /// Notes the chunks that have changed, and deletes the markers of submaps that have gone.
     fn sweep(&mut self, atlas: &Atlas, cursor: &mut Cursor, batch: &mut Batch) -> Result<()> {
         let (owed, mut gone) = (RefCell::new(&mut self.owed), BTreeSet::new());
-        let note = |place: &Place, chunk| {
-            owed.borrow_mut().insert((place.serial, chunk));
+        let note = |situation: &Situation, chunk| {
+            owed.borrow_mut().insert((situation.place.serial, chunk));
             false
         };
-        atlas.changes(cursor, note, |change| {
-            gone.extend(if let Change::Forgotten(id) = change { Some(id) } else { None });
+        atlas.changes(cursor, (note, true), |change| {
+            match change {
+                Change::Forgotten(submap) => _ = gone.insert(submap.id),
+                // A marker has the submap's pose and corrections baked in.
+                Change::Placed(Situation { place, .. }) => {
+                    let drawn = self.ids.keys().filter(|(id, _)| *id == place.id);
+                    owed.borrow_mut().extend(drawn.map(|&(_, chunk)| (place.serial, chunk)));
+                }
+                Change::Patch(..) => {}
+            }
             false
         })?;
         for (_, id) in self.ids.extract_if(.., |(submap, _), _| gone.contains(submap)) {
@@ -86,13 +95,14 @@ impl Markers {
         Ok(())
     }
 
-    fn draw(&mut self, atlas: &Atlas, place: &Place, chunk: ChunkKey, batch: &mut Batch) -> Result<()> {
+    fn draw(&mut self, atlas: &Atlas, situation: &Situation, chunk: ChunkKey, batch: &mut Batch) -> Result<()> {
+        let (place, bend) = (&situation.place, Warp { pose: Pose::identity(), ..situation.placement.warp.clone() });
         // A sweep from nothing that starts at the chunk, and ends at the next submap.
         let (ceiling, serial, next) = (atlas.version(), place.serial, Some((chunk, 0)));
         let (mut cursor, mut patches) = (Cursor { ceiling, serial, next, ..atlas.first_cursor() }, Vec::new());
         atlas.changes(
             &mut cursor,
-            |at, key| (at.serial, key) == (serial, chunk),
+            (|at: &Situation, key| (at.place.serial, key) == (serial, chunk), false),
             |change| {
                 let Change::Patch(_, _, key, patch) = change else { return true };
                 patches.push((key, patch.clone()));
@@ -101,14 +111,14 @@ impl Markers {
         )?;
         let mut welder = Welder::default();
         for (key, patch) in patches {
-            welder.add(key, &Patch::decode(&patch.0)?, |at| at.map(|at| at * place.settings.voxel));
+            welder.add(key, &Patch::decode(&patch.0)?, |at| bend.apply(at.map(|at| at * place.settings.voxel)));
         }
         let (key, mesh) = ((place.id, chunk), welder.piece);
         if !mesh.triangles.is_empty() {
             self.next_id += 1;
-            batch.add(&self.frame, *self.ids.entry(key).or_insert(self.next_id), ADD, &place.map_from_submap, &mesh);
+            batch.add(&self.frame, *self.ids.entry(key).or_insert(self.next_id), ADD, &situation.pose(), &mesh);
         } else if let Some(id) = self.ids.remove(&key) {
-            batch.add(&self.frame, id, DELETE, &place.map_from_submap, &mesh);
+            batch.add(&self.frame, id, DELETE, &situation.pose(), &mesh);
         }
         Ok(())
     }
@@ -138,9 +148,10 @@ impl Outlet for Markers {
             && let Some((serial, chunk)) = self.owed.pop_first()
         {
             // A resumed map's submaps in other coordinate frames have no place in this run's.
-            let is_meant = |submap: &Submap| submap.place.serial == serial && submap.place.frame == atlas.frame;
+            let is_meant =
+                |submap: &Submap| submap.place.serial == serial && submap.situation().placement.frame == atlas.frame();
             if let Some(submap) = atlas.submap_from(serial).filter(|submap| is_meant(submap)) {
-                self.draw(atlas, &submap.place, chunk, &mut batch)?;
+                self.draw(atlas, &submap.situation(), chunk, &mut batch)?;
             }
         }
         let Batch(mut message, count) = batch;

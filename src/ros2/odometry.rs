@@ -31,7 +31,7 @@ impl Odometry {
         Ok(Self { names: names.clone(), poses, tf: tf.transpose()?, next: None, last: None })
     }
 
-    fn send(&mut self, stamp: Stamp, fixed_from_sensor: Pose) -> Result<()> {
+    fn send(&mut self, stamp: Stamp, fixed_from_sensor: Pose, map_from_fixed: &Pose) -> Result<()> {
         let FrameNames { map, fixed, body, body_from_sensor, .. } = &self.names;
         let pose = fixed_from_sensor * body_from_sensor.inverse();
         // In the body's axes, as ROS has it.
@@ -45,8 +45,7 @@ impl Odometry {
         self.poses.send(message)?;
 
         let mut message = Cdr::default();
-        // Poses are fused as they are given, so the two frames coincide.
-        message.count(1).header(stamp.after(POSTDATING), map).text(fixed).pose(&Pose::identity());
+        message.count(1).header(stamp.after(POSTDATING), map).text(fixed).pose(map_from_fixed);
         self.tf.as_ref().map_or(Ok(()), |tf| tf.send(message))
     }
 }
@@ -71,7 +70,8 @@ impl Outlet for Odometry {
                 self.next = Some((epoch, serial, index));
                 for waypoint in waypoints {
                     if *waypoint.sensor == self.names.sensor {
-                        self.send(waypoint.stamp, place.map_from_submap * waypoint.pose)?;
+                        let given = atlas.refined_from_given().inverse() * place.odom_from_submap * waypoint.pose;
+                        self.send(waypoint.stamp, given, &atlas.map_from_odom())?;
                     }
                 }
             } else if is_finished {

@@ -213,7 +213,10 @@ impl Simulation {
         let calibration = self.calibration();
         let (sensor, mut aids) = (calibration.sensor.clone(), self.aids().peekable());
         let frames = (0..self.frames()).flat_map(move |index| {
-            let poses = self.poses(index).into_iter().map(|(stamp, pose)| StampedPose::of_sensor(&sensor, stamp, pose));
+            let poses = self
+                .poses(index)
+                .into_iter()
+                .map(|(stamp, pose)| StampedPose { exact: true, ..StampedPose::of_sensor(&sensor, stamp, pose) });
             let until = if index + 1 == self.frames() { Stamp::from_nanos(i64::MAX) } else { self.pose(index).0 };
             let earlier = iter::from_fn(|| aids.next_if(|aid| aid.stamp() <= Some(until)));
             earlier.chain(poses.map(Measurement::from)).chain([self.measurement(index)]).collect::<Vec<_>>()

@@ -208,6 +208,6 @@ fn readings_come_in_order_and_depend_only_on_the_seed() {
         Simulation::named("attic")
             .unwrap_err()
             .to_string()
-            .ends_with("room, flat, relief, object, corridor, street, yard, hall")
+            .ends_with("room, flat, relief, object, corridor, street, yard, hall, campus")
     );
 }

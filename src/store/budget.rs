@@ -35,7 +35,7 @@ impl Budget {
         (self.limit >> 26).max(2)
     }
 
-    /// For frames that wait for their poses.
+    /// For frames that wait for their poses, or at a station for submaps on their way.
     pub fn waiting(self) -> usize {
         self.limit / 8
     }

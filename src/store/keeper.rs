@@ -14,7 +14,7 @@ use rayon::prelude::*;
 
 use super::save::Save;
 use super::{Budget, CalibrationRecord, Contents, Store, allocator};
-use crate::atlas::{Atlas, Room};
+use crate::atlas::{Atlas, Pulse, Room};
 use crate::config::{StoreSettings, WhenFull};
 use crate::paging::{AnyPage, AnyShelf, Patience, Standing};
 use crate::{Config, Error, Result};
@@ -30,8 +30,6 @@ const TRANSFERS: usize = 256;
 const MARKS: [f64; 2] = [0.8, 0.65];
 /// The wait before a disk that failed is tried again.
 const RETRY: Duration = Duration::from_secs(1);
-
-type Pulse<'a> = &'a (dyn Fn() + Sync);
 
 #[derive(Clone, Debug)]
 pub(crate) struct StoreStatus {
@@ -100,10 +98,10 @@ impl Keeper {
     pub fn open(config: &Config, run: u64, threads: ThreadPool) -> Result<Self> {
         let settings = config.store.clone();
         let (store, contents) = settings.folder.as_deref().map_or_else(|| Ok(Store::temporary()), Store::resume)?;
-        let Contents { pool, submaps, next_serial, .. } = contents;
+        let Contents { pool, submaps, bygones, next_serial, .. } = contents;
         let (now, saved_roll) = (Instant::now(), (submaps.first().map(|first| first.place.serial), next_serial));
         let keeper = Self {
-            atlas: Arc::new(Atlas::new(pool, submaps, next_serial, run, settings.same_frame)),
+            atlas: Arc::new(Atlas::new(pool, (submaps, bygones), next_serial, run, settings.same_frame)),
             budget: Budget::of(config),
             whole_process: config.memory.whole_process,
             turn: Mutex::new(Turn {

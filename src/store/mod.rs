@@ -9,9 +9,11 @@ mod database;
 mod disk;
 mod folder;
 mod keeper;
+mod parcel;
 mod record;
 mod salvage;
 mod save;
+mod situation;
 mod stored_map;
 #[cfg(test)]
 mod tests;
@@ -30,10 +32,11 @@ pub(crate) use self::database::scratch_folder;
 use self::database::{Database, Trouble};
 pub(crate) use self::folder::{FORMAT, Folder};
 pub(crate) use self::keeper::{Keeper, Lease, StoreStatus};
+pub(crate) use self::parcel::{PARCEL_FORMAT, admit_parcel, pack_parcel};
 pub(crate) use self::record::CalibrationRecord;
 use self::record::{Body, Record};
 pub(crate) use self::stored_map::StoredMap;
-use crate::atlas::Submap;
+use crate::atlas::{Bygones, Submap};
 use crate::paging::{Address, Backing, Pool, Row};
 use crate::{Error, Result};
 
@@ -51,6 +54,7 @@ const NAMED: usize = 20;
 struct Contents {
     pool: Arc<Pool>,
     submaps: Vec<Submap>,
+    bygones: Bygones,
     next_serial: u64,
     calibrations: Vec<CalibrationRecord>,
 }
@@ -66,7 +70,16 @@ impl Store {
     fn temporary() -> (Arc<Self>, Contents) {
         let store = Arc::new(Self { folder: None, database: Database::temporary(), damage: Mutex::default() });
         let pool = Pool::new(Arc::clone(&store) as _, 0);
-        (store, Contents { pool, submaps: Vec::new(), next_serial: 0, calibrations: Vec::new() })
+        (
+            store,
+            Contents {
+                pool,
+                submaps: Vec::new(),
+                bygones: Bygones::default(),
+                next_serial: 0,
+                calibrations: Vec::new(),
+            },
+        )
     }
 
     /// Opens the map in a folder for writing, or begins one there.
@@ -117,7 +130,7 @@ impl Store {
             if submaps.len() as u64 != summary.submaps {
                 return Err(damaged(&format!("it has {} of its {} submaps", submaps.len(), summary.submaps)));
             }
-            Ok(Contents { pool, submaps, next_serial: summary.next_serial, calibrations })
+            Ok(Contents { pool, submaps, bygones: summary.bygones(), next_serial: summary.next_serial, calibrations })
         })
     }
 

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use nalgebra::{Isometry3, Quaternion, UnitQuaternion};
 use prost::{Message, Oneof};
 
-use crate::Pose;
-use crate::atlas::{Place, Submap, SubmapId};
+use super::situation::{IdRecord, SituationRecord, numbers, pose};
+use crate::atlas::{Bygones, Place, Situation, Submap, SubmapId};
 use crate::config::VolumeSettings;
 use crate::mesh::MeshSize;
 use crate::paging::{Extent, Home, Kind, PageKey, Pool, Row, columns};
@@ -62,7 +61,7 @@ pub(super) struct PlaceRecord {
     #[prost(uint64, tag = "5")]
     frame: u64,
     #[prost(double, repeated, tag = "6")]
-    map_from_submap: Vec<f64>,
+    odom_from_submap: Vec<f64>,
     #[prost(bool, tag = "7")]
     after_jump: bool,
     #[prost(double, tag = "8")]
@@ -73,6 +72,12 @@ pub(super) struct PlaceRecord {
     band: f64,
     #[prost(double, tag = "11")]
     cell: f64,
+    #[prost(double, repeated, tag = "12")]
+    refined_from_given: Vec<f64>,
+    #[prost(bool, tag = "13")]
+    held: bool,
+    #[prost(bool, tag = "14")]
+    level: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -112,6 +117,9 @@ pub(super) struct SubmapRecord {
     /// Absent while the patches may lag behind the voxels.
     #[prost(message, optional, tag = "2")]
     pub mesh: Option<MeshRecord>,
+    /// Absent for one that lies where it was made.
+    #[prost(message, optional, boxed, tag = "3")]
+    pub situation: Option<Box<SituationRecord>>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -150,6 +158,25 @@ pub(super) struct SummaryRecord {
     pub next_serial: u64,
     #[prost(uint64, tag = "3")]
     pub next_id: u64,
+    /// At a station, the last forgotten submap of each run.
+    #[prost(message, repeated, tag = "4")]
+    pub bygones: Vec<BygoneRecord>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct BygoneRecord {
+    #[prost(string, tag = "1")]
+    pub robot: String,
+    #[prost(message, required, tag = "2")]
+    pub id: IdRecord,
+}
+
+impl SummaryRecord {
+    pub fn bygones(&self) -> Bygones {
+        let mut bygones = Bygones::default();
+        self.bygones.iter().for_each(|record| bygones.add(&record.robot.as_str().into(), record.id.into()));
+        bygones
+    }
 }
 
 /// A sensor's last calibration in a run.
@@ -189,8 +216,13 @@ impl Record {
         Kind::ALL.into_iter().find(|&kind| kind as u32 == self.layer)
     }
 
+    pub fn situation(&self) -> Option<Situation> {
+        let (Some(Body::Submap(record)), place) = (&self.body, self.place.as_ref()?.place()?) else { return None };
+        record.situation.as_ref().map_or_else(|| Some(Situation::new(place, None)), |record| record.situation(place))
+    }
+
     pub fn submap(&self, pool: &Arc<Pool>) -> Option<Submap> {
-        let Some(Body::Submap(SubmapRecord { layers, mesh })) = &self.body else { return None };
+        let Some(Body::Submap(SubmapRecord { layers, mesh, .. })) = &self.body else { return None };
         let home = |kind| layers.iter().find(|layer| layer.layer == kind as u32).map(LayerRecord::home);
         let mesh = mesh.clone().map(|MeshRecord { patches, triangles, bytes, checksum }| MeshSize {
             patches,
@@ -198,38 +230,42 @@ impl Record {
             bytes,
             checksum,
         });
-        Some(Submap::restore(pool, self.place.as_ref()?.place()?, home, mesh))
+        Some(Submap::restore(pool, self.situation()?, home, mesh))
     }
 }
 
 impl From<&Place> for PlaceRecord {
-    fn from(&Place { serial, id, frame, map_from_submap: pose, after_jump, settings, cell }: &Place) -> Self {
+    fn from(place: &Place) -> Self {
+        let Place { serial, id, frame, held, level, after_jump, settings, cell, .. } = *place;
         let (SubmapId { robot, run, number }, VolumeSettings { voxel, levels, band }) = (id, settings);
-        let map_from_submap = pose.translation().into_iter().chain(pose.rotation_xyzw()).collect();
+        let [odom_from_submap, refined_from_given] = [place.odom_from_submap, place.refined_from_given].map(numbers);
+        let levels = levels.into();
         Self {
             serial,
             robot,
             run,
             number,
             frame,
-            map_from_submap,
+            odom_from_submap,
             after_jump,
             voxel,
-            levels: levels.into(),
+            levels,
             band,
             cell,
+            refined_from_given,
+            held,
+            level,
         }
     }
 }
 
 impl PlaceRecord {
     pub fn place(&self) -> Option<Place> {
-        let Self { serial, robot, run, number, frame, after_jump, voxel, band, cell, .. } = *self;
-        let [x, y, z, turn @ ..] = <[f64; 7]>::try_from(&self.map_from_submap[..]).ok()?;
-        let pose = Isometry3::from_parts([x, y, z].into(), UnitQuaternion::new_unchecked(Quaternion::from(turn)));
+        let Self { serial, robot, run, number, frame, after_jump, voxel, band, cell, held, level, .. } = *self;
+        let (odom_from_submap, refined_from_given) = (pose(&self.odom_from_submap)?, pose(&self.refined_from_given)?);
         let levels = self.levels.try_into().ok().filter(|levels| (1..=MAX_LEVELS).contains(levels))?;
         let (id, settings) = (SubmapId { robot, run, number }, VolumeSettings { voxel, levels, band });
-        Some(Place { serial, id, frame, map_from_submap: Pose(pose), after_jump, settings, cell })
+        Some(Place { serial, id, frame, odom_from_submap, refined_from_given, held, level, after_jump, settings, cell })
     }
 }
 

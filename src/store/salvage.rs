@@ -12,8 +12,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Contents;
-use super::record::{Body, CalibrationRecord, HEAD, MAGIC, Record};
-use crate::atlas::{Place, Submap, SubmapId};
+use super::record::{Body, CalibrationRecord, HEAD, MAGIC, Record, SummaryRecord};
+use crate::atlas::{Place, Situation, Submap, SubmapId};
 use crate::paging::{Address, Backing, Extent, Home, Kind, PageKey, Pool, Row};
 use crate::{Error, Result};
 
@@ -69,10 +69,12 @@ struct Finds {
     last_id: u64,
     /// The newest submap of each serial number, with the id of the record that says so.
     places: BTreeMap<u64, (u64, Place)>,
+    /// The newest of each submap, with its id.
+    situations: BTreeMap<SubmapId, (u64, Situation)>,
     layers: BTreeMap<(SubmapId, Kind), FoundLayer>,
     calibrations: BTreeMap<(u64, String), (u64, CalibrationRecord)>,
-    /// The id of the newest summary, and the submaps that it counts.
-    summary: (u64, u64),
+    /// The newest, with its id.
+    summary: (u64, SummaryRecord),
 }
 
 impl Finds {
@@ -82,6 +84,11 @@ impl Finds {
         if let Some(place) = place.filter(|place| self.places.get(&place.serial).is_none_or(|&(newest, _)| newest < id))
         {
             self.places.insert(place.serial, (id, place));
+        }
+        if let Some(found) =
+            record.situation().filter(|it| self.situations.get(&it.place.id).is_none_or(|known| known.0 < id))
+        {
+            self.situations.insert(found.place.id, (id, found));
         }
         match record.body? {
             Body::Page(page) => {
@@ -99,7 +106,8 @@ impl Finds {
                     *known = (id, found);
                 }
             }
-            Body::Summary(summary) => self.summary = self.summary.max((id, summary.submaps)),
+            Body::Summary(summary) if id >= self.summary.0 => self.summary = (id, summary),
+            Body::Summary(_) => {}
             Body::Submap(_) => {}
         }
         Some(())
@@ -118,7 +126,7 @@ impl FoundLayer {
         let lost: Vec<_> =
             rows.iter().filter(|row| self.pages.get(&row.key).is_none_or(|(own, _)| own.id < row.id)).collect();
         let side = place.settings.chunk() * f64::from(1 << lost.first()?.key.level);
-        let [x, y, z] = place.map_from_submap.transform(lost[0].key.at.map(|at| (f64::from(at) + 0.5) * side));
+        let [x, y, z] = place.odom_from_submap.transform(lost[0].key.at.map(|at| (f64::from(at) + 0.5) * side));
         let near =
             if kind == Kind::Voxels { format!(", the first near {x:.2}, {y:.2}, {z:.2}") } else { String::new() };
         Some(format!(
@@ -129,18 +137,22 @@ impl FoundLayer {
     }
 }
 
-/// The map as far as it can be found, and what is known to be lost. The live mesh is left to be made again.
+/// The map as far as it can be found, and what is known to be lost. The live mesh and all else that is derived are left to be made again.
 pub(super) fn salvage(file: File) -> io::Result<(Contents, Vec<String>)> {
     let mut finds = Finds::default();
     scan(&file, |record, span| _ = finds.add(record, span))?;
     let places: Vec<_> = finds.places.split_off(&finds.first_serial).into_values().map(|(_, place)| place).collect();
     let (mut salvaged, mut homes, mut losses) =
         (Salvaged { file, pages: HashMap::new(), indices: HashMap::new() }, BTreeMap::new(), Vec::new());
-    if let Some(lost @ 1..) = finds.summary.1.checked_sub(places.len() as u64) {
-        losses.push(format!("{lost} of its {} submaps are lost", finds.summary.1));
+    if let Some(lost @ 1..) = finds.summary.1.submaps.checked_sub(places.len() as u64) {
+        losses.push(format!("{lost} of its {} submaps are lost", finds.summary.1.submaps));
     }
     for (place, kind) in places.iter().flat_map(|place| Kind::ALL.map(|kind| (place, kind))) {
-        let Some(layer) = finds.layers.remove(&(place.id, kind)).filter(|_| kind != Kind::Patches) else { continue };
+        // The pages that a merged submap gave up may linger in the file.
+        let is_merged = finds.situations.get(&place.id).is_some_and(|(_, situation)| situation.host.is_some());
+        let wanted =
+            kind == Kind::Trajectory || !is_merged && !matches!(kind, Kind::Patches | Kind::Outline | Kind::Signatures);
+        let Some(layer) = finds.layers.remove(&(place.id, kind)).filter(|_| wanted) else { continue };
         losses.extend(layer.losses(&salvaged.file, place, kind));
         let address = |id| Address { owner: place.serial, id };
         salvaged.pages.extend(layer.pages.values().map(|&(row, span)| (address(row.id), span)));
@@ -149,12 +161,17 @@ pub(super) fn salvage(file: File) -> io::Result<(Contents, Vec<String>)> {
         salvaged.indices.insert(address(kind as u64), rows);
     }
     let pool = Pool::new(Arc::new(salvaged), finds.last_id + 1);
-    let restore =
-        |place: &Place| Submap::restore(&pool, *place, |kind| homes.get(&(place.serial, kind)).copied(), None);
+    let mut latest = HashMap::new();
+    let restore = |place: &Place| {
+        let found = finds.situations.remove(&place.id).map(|(_, situation)| situation);
+        let situation = found.unwrap_or_else(|| Situation::new(*place, latest.get(&place.frame)));
+        latest.insert(place.frame, situation.clone());
+        Submap::restore(&pool, situation, |kind| homes.get(&(place.serial, kind)).copied(), None)
+    };
     let (submaps, next_serial) =
         (places.iter().map(restore).collect(), places.last().map_or(0, |last| last.serial + 1));
     let calibrations = finds.calibrations.into_values().map(|(_, calibration)| calibration).collect();
-    Ok((Contents { pool, submaps, next_serial, calibrations }, losses))
+    Ok((Contents { pool, submaps, bygones: finds.summary.1.bygones(), next_serial, calibrations }, losses))
 }
 
 impl Backing for Salvaged {

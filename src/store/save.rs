@@ -7,10 +7,10 @@ use redb::{Table, WriteTransaction};
 
 use super::database::Trouble;
 use super::record::{
-    Body, CalibrationRecord, IndexRecord, LayerRecord, PageRecord, Record, SubmapRecord, SummaryRecord,
+    Body, BygoneRecord, CalibrationRecord, IndexRecord, LayerRecord, PageRecord, Record, SubmapRecord, SummaryRecord,
 };
 use super::{NOTES, PAGES, SUBMAPS, SUMMARY, Store};
-use crate::atlas::{Atlas, Submap};
+use crate::atlas::{Atlas, Pulse, Situation, Submap, SubmapId};
 use crate::paging::{Address, AnyPage, AnyShelf, Draft, Home, Pool, Row};
 
 /// Pages that are packed together, on all threads, before they are written.
@@ -22,6 +22,7 @@ type Pages<'a> = Table<'a, (u64, u64), &'static [u8]>;
 struct Receipt {
     submap: Arc<Submap>,
     settled: bool,
+    situation: Arc<Situation>,
     pages: Vec<Weak<dyn AnyPage>>,
     /// By the shelf's place in the submap's list.
     shelves: Vec<(usize, u64, Home)>,
@@ -32,7 +33,7 @@ pub(super) struct Save<'a> {
     pub calibrations: &'a [CalibrationRecord],
     /// Writes what is saved already too, and leaves the atlas as it is: for a copy into another store.
     pub everything: bool,
-    pub progressed: &'a (dyn Fn() + Sync),
+    pub progressed: Pulse<'a>,
 }
 
 pub(super) fn empty_map(transaction: &WriteTransaction) -> Result<(), Trouble> {
@@ -54,14 +55,15 @@ fn unreadable(error: crate::Error) -> Trouble {
 
 impl Save<'_> {
     pub fn run(&self, store: &Store) -> Result<(), Trouble> {
-        let pool = &self.atlas.pool;
+        let (pool, _steady) = (&self.atlas.pool, self.atlas.steady());
         let garbage = if self.everything { Vec::new() } else { pool.take_garbage() };
         let receipts = store.database.write(|transaction| self.write(store, transaction, &garbage));
         let receipts = receipts.inspect_err(|_| pool.discard(garbage))?;
-        for Receipt { submap, settled, pages, shelves } in receipts.into_iter().filter(|_| !self.everything) {
+        for Receipt { submap, settled, situation, pages, shelves } in receipts.into_iter().filter(|_| !self.everything)
+        {
             pages.iter().filter_map(Weak::upgrade).for_each(|page| page.saved());
             shelves.into_iter().for_each(|(shelf, edits, home)| submap.shelves()[shelf].saved(edits, home));
-            *submap.saved_as_settled.lock() = Some(settled);
+            *submap.saved_as.lock() = Some((settled, situation));
             if settled {
                 submap.put_away(u64::MAX);
             }
@@ -96,8 +98,9 @@ impl Save<'_> {
         transaction: &WriteTransaction,
         garbage: &[Address],
     ) -> Result<Vec<Receipt>, Trouble> {
-        let ((submaps, next_serial), pool) = (self.atlas.roll(), &self.atlas.pool);
-        let first_serial = submaps.first().map_or(next_serial, |first| first.place.serial);
+        let (begun, submaps, pool) = (self.atlas.roll().1, self.atlas.survey(), &self.atlas.pool);
+        let next_serial = submaps.last().map_or(begun, |(last, _)| begun.max(last.place.serial + 1));
+        let first_serial = submaps.first().map_or(next_serial, |(first, _)| first.place.serial);
         let (mut pages, mut headers) = (transaction.open_table(PAGES)?, transaction.open_table(SUBMAPS)?);
         store.database.set_first_serial(first_serial);
         pages.retain_in(..(first_serial, 0), |_, _| false)?;
@@ -107,9 +110,9 @@ impl Save<'_> {
         }
 
         let mut receipts = Vec::new();
-        for submap in submaps.iter().filter(|submap| self.everything || !submap.is_saved()) {
+        for (submap, situation) in submaps.iter().filter(|(submap, _)| self.everything || !submap.is_saved()) {
             let blank = Record { first_serial, place: Some((&submap.place).into()), ..Record::default() };
-            let (receipt, header) = self.write_submap(&mut pages, submap, &blank)?;
+            let (receipt, header) = self.write_submap(&mut pages, (submap, situation), &blank)?;
             let header = Record { id: pool.new_id(), body: Some(Body::Submap(header)), ..blank };
             headers.insert(submap.place.serial, &*header.seal())?;
             if self.everything { submap.put_away(u64::MAX) } else { receipts.push(receipt) }
@@ -121,8 +124,10 @@ impl Save<'_> {
             let key = format!("calibration {:016x} {}", calibration.run, calibration.sensor);
             notes.insert(&*key, &*note(Body::Calibration(calibration.clone())))?;
         }
+        let bygone = |(name, id): (&Arc<str>, SubmapId)| BygoneRecord { robot: name.to_string(), id: id.into() };
+        let bygones = self.atlas.bygones().iter().map(bygone).collect();
         // The summary's own id comes next.
-        let summary = SummaryRecord { submaps: submaps.len() as u64, next_serial, next_id: pool.new_id() + 2 };
+        let summary = SummaryRecord { submaps: submaps.len() as u64, next_serial, next_id: pool.new_id() + 2, bygones };
         notes.insert(SUMMARY, &*note(Body::Summary(summary)))?;
         Ok(receipts)
     }
@@ -130,13 +135,18 @@ impl Save<'_> {
     fn write_submap(
         &self,
         table: &mut Pages,
-        submap: &Arc<Submap>,
+        (submap, situation): (&Arc<Submap>, &Arc<Situation>),
         blank: &Record,
     ) -> Result<(Receipt, SubmapRecord), Trouble> {
         // Read before the layers are, so that it is never newer than they.
         let mesh = submap.settled();
-        let mut receipt =
-            Receipt { submap: Arc::clone(submap), settled: mesh.is_some(), pages: Vec::new(), shelves: Vec::new() };
+        let mut receipt = Receipt {
+            submap: Arc::clone(submap),
+            settled: mesh.is_some(),
+            situation: Arc::clone(situation),
+            pages: Vec::new(),
+            shelves: Vec::new(),
+        };
         let mut layers = Vec::new();
         for (at, shelf) in submap.shelves().into_iter().enumerate() {
             let mut home = shelf.home();
@@ -151,7 +161,10 @@ impl Save<'_> {
             }
             layers.extend(home.map(|home| LayerRecord::new(shelf.kind(), home)));
         }
-        Ok((receipt, SubmapRecord { layers, mesh: mesh.map(Into::into) }))
+        Ok((
+            receipt,
+            SubmapRecord { layers, mesh: mesh.map(Into::into), situation: Some(Box::new((&**situation).into())) },
+        ))
     }
 
     fn write_shelf(

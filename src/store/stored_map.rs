@@ -40,9 +40,9 @@ impl StoredMap {
                 contents
             }
         };
-        let Contents { pool, submaps, next_serial, calibrations } = contents;
+        let Contents { pool, submaps, bygones, next_serial, calibrations } = contents;
         let faults = faults.into_iter().map(|fault| format!("{place}: {fault}")).collect();
-        let atlas = Arc::new(Atlas::new(pool, submaps, next_serial, 0, true));
+        let atlas = Arc::new(Atlas::new(pool, (submaps, bygones), next_serial, 0, true));
         Ok(Self { atlas, calibrations, disk_bytes, store, faults })
     }
 

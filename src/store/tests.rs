@@ -60,7 +60,7 @@ fn trajectory(atlas: &Atlas) -> Vec<crate::atlas::Waypoint> {
         waypoints.push(waypoint);
         Ok(())
     };
-    atlas.trajectory(None, take).unwrap();
+    atlas.trajectory(Default::default(), take).unwrap();
     waypoints
 }
 
@@ -187,7 +187,7 @@ fn replaced_pages_leave_the_file() {
     let mut live = 0;
     for shelf in run.keeper.atlas.submaps()[0].shelves() {
         shelf.visit(&mut |_, _| live += 1);
-        live += 1;
+        live += usize::from(shelf.home().is_some());
     }
     drop(run);
     let (store, _) = Store::resume(folder.path()).unwrap();

@@ -6,7 +6,7 @@ use nalgebra::{Isometry3, Matrix6};
 use super::images::{EDGE, Images, LEVELS};
 use super::model::Model;
 use super::terms::{DepthError, Exposure, Term, geometric, photometric};
-use crate::odometry::{Constrained, Normal, motion, transform};
+use crate::geometry::{Constrained, Normal, motion, transform};
 
 /// The level of each stage, its most iterations, and the standard deviation of a depth in the model's mean depths. A
 /// large one reaches far, and a small one sheds outliers.

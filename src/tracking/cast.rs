@@ -158,9 +158,9 @@ impl<'a> Field<'a> {
         // For the first and the last voxel on each axis: its brick in the reach, above nine bits for its index there.
         let mut parts = [[places.tags; 2]; 3];
         for (axis, stride) in [1, 5, 25].into_iter().enumerate() {
-            for last in 0..2 {
-                let at = (places.first[axis] & (CHUNK_VOXELS - 1)) + last as i32;
-                parts[axis][last] = (at >> 3) * (stride << 9) + ((at & 7) << (3 * axis as u32));
+            for (last, part) in (0..2i32).zip(&mut parts[axis]) {
+                let at = (places.first[axis] & (CHUNK_VOXELS - 1)) + last;
+                *part = (at >> 3) * (stride << 9) + ((at & 7) << (3 * axis as u32));
             }
         }
         let [mut indices, mut voxels, mut colors] = [[[0; 16]; 8]; 3];
@@ -206,7 +206,7 @@ impl<'a> Field<'a> {
         let second = self.sample::<S, true>(&placement.locate(rays, next, levels), first.weight.simd_gt(0.0));
         // Seen from elsewhere, the field is steeper or flatter along a ray than distance is.
         let slope = first.depth.abs().simd_gt(0.02).select((one - second.depth / first.depth).max(0.5).min(3.0), one);
-        let weight = second.depth.abs().simd_lt(0.5).select(second.weight, one - one);
+        let weight = second.depth.abs().simd_lt(0.5).select(second.weight, f32x16::splat(readings.simd, 0.0));
         Hits { depth: next + second.depth * band / slope, grey: second.grey, weight }
     }
 }

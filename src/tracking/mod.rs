@@ -23,7 +23,8 @@ pub(crate) use self::cast::Snapshot;
 use self::images::{Imager, Images};
 use self::model::Model;
 use crate::config::DepthSettings;
-use crate::odometry::{Grade, Normal, Prior, Source, motion, part_of};
+use crate::geometry::{Normal, motion, part_of};
+use crate::odometry::{Grade, Prior, Source};
 use crate::paging::Patience;
 use crate::volume::View;
 use crate::{Pose, Stamp};
@@ -42,6 +43,8 @@ const VAGUE: f64 = 0.12;
 const PATIENCE: u32 = 3;
 /// In seconds. With no odometry, motion is carried on for at most this long.
 const MAX_COAST: f64 = 0.3;
+/// With no odometry, a fit may be to a like place after a pause of so many seconds, and so many usual intervals.
+const PAUSE: [f64; 2] = [1.0, 4.0];
 
 /// One frame of a depth camera, and what odometry says of it.
 pub(crate) struct Shot<'a> {
@@ -145,6 +148,8 @@ impl Tracker {
             (false, true) => (guess.odom_from_sensor, if self.last.is_some() { Grade::Degraded } else { Grade::Good }),
             (false, false) => (guess.odom_from_sensor, Grade::Lost),
         });
+        let paused = self.last.is_some_and(|last| shot.stamp.since(last.stamp) > PAUSE[0].max(PAUSE[1] * last.step.1));
+        let fresh_start = fresh_start || paused && has_depth && found.is_some();
         let fresh_start = fresh_start && !guess.source.has_position() && self.last.is_some() && self.eyes.is_empty();
         if grade != Grade::Lost {
             self.place(shot.stamp, shot.prior, pose * shot.body_from_sensor.0.inverse(), grade);

@@ -7,7 +7,7 @@ use nalgebra::{Isometry3, Matrix3x4};
 
 use super::images::Plane;
 use super::model::Points;
-use crate::odometry::Normal;
+use crate::geometry::Normal;
 use crate::volume::gather;
 
 /// In grey values a pixel. A weaker gradient is likelier noise than texture.

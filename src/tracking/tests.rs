@@ -5,7 +5,7 @@ use super::model::Surface;
 use super::terms::{DepthError, Exposure, geometric, photometric};
 use super::*;
 use crate::frame::DepthPixels;
-use crate::odometry::transform;
+use crate::geometry::transform;
 use crate::sim::{DepthCamera, Noise, Paint, Scene, Simulation, Solid, look_at};
 use crate::volume::{CameraFusion, Volume};
 use crate::{Camera, Config, Lens};

@@ -40,7 +40,6 @@ pub(crate) struct Rgb(i32);
 impl Rgb {
     pub(super) const SEEN: i32 = -1 << 24;
 
-    #[cfg(test)]
     pub fn new([r, g, b]: [u8; 3]) -> Self {
         Self(i32::from_le_bytes([r, g, b, 255]))
     }

@@ -60,6 +60,21 @@ impl Chunk {
         &mut self.slabs[place / BRICKS].bricks_mut()[place % BRICKS]
     }
 
+    /// Less the bricks outside `kept` that no surface comes near. `near` is a stored distance.
+    pub fn pruned(self, kept: u64, near: i32) -> Self {
+        let is_near = |brick: &Brick| brick.voxels.iter().any(|it| it.weight() > 0 && it.distance().abs() < near);
+        let mask = self
+            .bricks()
+            .fold(0, |mask, (slot, brick)| mask | u64::from(kept >> slot & 1 == 1 || is_near(brick)) << slot);
+        if mask == self.present {
+            return self;
+        }
+        let mut pruned = Self::default();
+        pruned.grow(mask);
+        self.bricks().filter(|(slot, _)| mask >> slot & 1 == 1).for_each(|(slot, brick)| *pruned.edit(slot) = *brick);
+        pruned
+    }
+
     /// Adds `other`, both counting by their weights. Where they differ by more than `tolerance`, this one stays.
     pub fn merge(&mut self, other: &Self, tolerance: i32) {
         self.grow(other.present);

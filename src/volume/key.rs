@@ -108,6 +108,10 @@ impl BrickSet {
         bricks.count_ones() as usize * size_of::<Brick>()
     }
 
+    pub fn mask(&self, key: ChunkKey) -> u64 {
+        self.0.get(&key).copied().unwrap_or(0)
+    }
+
     pub fn chunks(&self) -> impl Iterator<Item = (ChunkKey, u64)> {
         self.0.iter().map(|(&key, &mask)| (key, mask))
     }

@@ -39,6 +39,12 @@ const RIGHTS: &[(&str, Right)] = &[
     ("/voxeld.v1.Mapping/CastRays", Reader),
     ("/voxeld.v1.Mapping/GetBlock", Reader),
     ("/voxeld.v1.Mapping/GetSlice", Reader),
+    ("/voxeld.v1.Mapping/GetGraph", Reader),
+    ("/voxeld.v1.Mapping/GetPreviews", Reader),
+    ("/voxeld.v1.Mapping/AddClosure", Writer),
+    ("/voxeld.v1.Mapping/AddPosition", Writer),
+    ("/voxeld.v1.Station/Report", Writer),
+    ("/voxeld.v1.Station/Upload", Writer),
     ("/voxeld.v1.Mapping/Feed", Writer),
     ("/voxeld.v1.Mapping/Pause", Writer),
     ("/voxeld.v1.Mapping/Resume", Writer),
@@ -83,7 +89,12 @@ impl Route {
             Some((protocol, count)) if self.path.contains("/Watch") => {
                 request.call(protocol, count).opening_code().await
             }
-            Some((protocol, count)) => request.call(protocol, count).send().await.unwrap().code(),
+            // These refusals come from behind the guard: an empty link, and a station's call to a robot.
+            Some((protocol, count)) => match request.call(protocol, count).send().await.unwrap().code() {
+                Code::InvalidArgument if self.path.contains("/Add") => Code::Ok,
+                Code::Unimplemented if self.path.contains(".Station/") => Code::Ok,
+                code => code,
+            },
             None => match request.send().await.unwrap().status {
                 200 => Code::Ok,
                 401 => Code::Unauthenticated,

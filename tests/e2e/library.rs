@@ -17,7 +17,7 @@ impl From<voxeld::Mesh> for Mesh {
 }
 
 fn config() -> Config {
-    Config::from_toml("[volume]\nvoxel = \"4cm\"").unwrap()
+    Config::from_toml("[volume]\nvoxel = \"4cm\"\n[backend]\ncorrect = \"off\"").unwrap()
 }
 
 /// What [`sweep`] sends, in the library's types.

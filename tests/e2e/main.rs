@@ -4,6 +4,7 @@
 #![allow(clippy::needless_update)]
 
 mod access;
+mod backend;
 mod commands;
 mod connections;
 mod control;
@@ -20,7 +21,9 @@ mod outdoors;
 mod poses;
 mod queries;
 mod recordings;
+mod references;
 mod service;
+mod station;
 mod streams;
 mod support;
 mod tls;

@@ -38,7 +38,8 @@ async fn a_map_is_resumed_and_a_new_run_joins_it_only_if_it_shares_the_frame() {
 async fn after_a_kill_at_any_moment_the_map_opens_with_every_layer_of_all_that_was_saved() {
     let (folder, random, mut saved) = (Folder::new(), &mut SmallRng::seed_from_u64(1), 0);
     for _ in 0..5 {
-        let daemon = folder.serve(&format!("{OFTEN} --same-frame --set submap.frames=7")).listen().await;
+        let daemon =
+            folder.serve(&format!("{OFTEN} --same-frame --set submap.frames=7 --set submap.fuse=true")).listen().await;
         let count = random.random_range(1..12);
         daemon.fuse(sweep(0..count)).await;
         daemon.client("save").succeeds().await;
@@ -50,9 +51,10 @@ async fn after_a_kill_at_any_moment_the_map_opens_with_every_layer_of_all_that_w
         assert!(frames >= saved + count, "{frames} frames, after {saved} and {count}");
         saved = frames;
     }
-    let daemon = folder.serve("--map map --same-frame").listen().await;
+    let daemon = folder.serve("--map map --same-frame --set submap.fuse=true").listen().await;
     let mut subscriber = daemon.subscribe().await;
-    subscriber.reach(&daemon.settled().await).await;
+    subscriber.reach(&daemon.at_rest().await).await;
+    assert!(daemon.status().await.backend.unwrap().merged_submaps > 0);
     assert_is_painted(&subscriber.mesh());
     assert_is_painted(&daemon.export().await);
     assert_eq!(daemon.distances(&[[0.0, 0.0, 1.0]]).await.occupancy, [wire::Occupancy::Free as i32]);

@@ -61,7 +61,7 @@ async fn a_fast_flight_past_a_bare_wall_and_without_depth_is_never_lost_and_maps
     assert!(["odometry", "tracking"].iter().all(|stage| report["stages"][stage]["total_s"].as_f64() > Some(0.0)));
     assert!(report["map"]["submaps"].as_u64() > Some(1) && found.drift(&truth) < 0.01, "{}", found.drift(&truth));
 
-    let line = format!("map --out again {flags}");
+    let line = format!("map --out again --correct off {flags}");
     folder.voxeld(&line).env("RAYON_NUM_THREADS", "3").env("VOXELD_FAULTS", "integration:20:7:5").succeeds().await;
     assert!(
         ["trajectory.txt", "mesh.ply"]

@@ -46,11 +46,16 @@ async fn two_runs_give_the_same_mesh_on_any_number_of_threads() {
 async fn overlapping_submaps_are_written_as_one_surface() {
     let folder = Folder::new();
     record(&folder, "wall", 0..6);
-    let (whole, parts) =
-        (map(&folder, "wall", "", "whole").await, map(&folder, "wall", "--set submap.frames=2", "parts").await);
-    assert_eq!(folder.json("parts/report.json")["map"]["submaps"], 3);
-    assert_is_wall(&parts);
-    assert!(parts.triangles.len().abs_diff(whole.triangles.len()) < whole.triangles.len() / 50, "{parts:?}, {whole:?}");
+    let whole = map(&folder, "wall", "", "whole").await;
+    for (fuse, submaps) in [("false", 3), ("true", 1)] {
+        let parts = map(&folder, "wall", &format!("--set submap.frames=2 --set submap.fuse={fuse}"), fuse).await;
+        assert_eq!(folder.json(&format!("{fuse}/report.json"))["map"]["submaps"], submaps);
+        assert_is_wall(&parts);
+        assert!(
+            parts.triangles.len().abs_diff(whole.triangles.len()) < whole.triangles.len() / 50,
+            "{parts:?}, {whole:?}"
+        );
+    }
 }
 
 #[tokio::test]

@@ -18,7 +18,7 @@ async fn map(recording: &Path, flags: &str) -> (Folder, Trajectory) {
 }
 
 /// The recording's own poses, at its frames. The map is of no interest.
-async fn truth(recording: &Path, flags: &str) -> Trajectory {
+pub async fn truth(recording: &Path, flags: &str) -> Trajectory {
     map(recording, &format!("--poses recorded --voxel 0.5 --set depth.color=false {flags}")).await.1
 }
 

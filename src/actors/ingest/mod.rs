@@ -20,8 +20,10 @@ use self::track::Track;
 use super::budget::FrameBudget;
 use super::ledger::{Origin, Ticket};
 use super::stage::{Barrier, Flow, Post, Reach, Stage};
+use super::tracking::Clue;
 use super::{DropReason, Shared, Work};
-use crate::atlas::{Observation, PosedFrame};
+use crate::atlas::{Observation, PosedFrame, Sureness};
+use crate::config::Correct;
 use crate::formats::calibration_to_toml;
 use crate::frame::{Clock, FrameInfo, Order, SweepMotion};
 use crate::stereo::Resolution;
@@ -58,6 +60,8 @@ struct Placement {
     odom_from_sensor: Pose,
     body_from_sensor: Pose,
     motion: SweepMotion,
+    /// It is ground truth, and is to stay.
+    exact: bool,
 }
 
 struct Waiting {
@@ -121,9 +125,11 @@ impl Ingest {
         }
     }
 
-    fn add_pose(&mut self, StampedPose { sensor, stamp, pose }: StampedPose, origin: &Origin) {
+    fn add_pose(&mut self, StampedPose { sensor, stamp, pose, exact }: StampedPose, origin: &Origin) {
         if has_room(&self.tracks, &sensor, origin) {
-            self.tracks.entry(sensor).or_default().add(stamp, pose);
+            let track = self.tracks.entry(sensor).or_default();
+            track.add(stamp, pose);
+            track.exact = exact && self.shared.config.backend.correct != Correct::On;
         }
     }
 
@@ -166,7 +172,7 @@ impl Ingest {
             Waiting { sensor, stamp, sweep, content, bytes, ticket, body_from_sensor, overdue: false, behind };
         match motion.zip(waiting.ticket.clue.as_ref().map(|clue| clue.prior.odom_from_body * body_from_sensor)) {
             Some((motion, odom_from_sensor)) => {
-                self.decode(waiting, &Placement { odom_from_sensor, body_from_sensor, motion }, post);
+                self.decode(waiting, &Placement { odom_from_sensor, body_from_sensor, motion, exact: false }, post);
             }
             None if order == Order::Same => waiting.give_up(),
             None => self.waiting.push_back(waiting),
@@ -230,7 +236,7 @@ impl Ingest {
             None => SweepMotion::still(),
         };
         track.forget_long_before(stamp);
-        Some(Placement { odom_from_sensor, body_from_sensor, motion })
+        Some(Placement { odom_from_sensor, body_from_sensor, motion, exact: track.exact })
     }
 
     fn decode(
@@ -240,8 +246,12 @@ impl Ingest {
         post: &Post,
     ) {
         let live = ticket.is_live();
+        if ticket.clue.is_none() && !placement.exact && self.shared.tracks() {
+            ticket.clue =
+                Some(Box::new(Clue::given(placement.odom_from_sensor, matches!(content, Content::Depth(..)))));
+        }
         if live && self.integration.is_full() {
-            let next = if ticket.clue.is_some() { "tracking" } else { "integration" };
+            let next = if self.shared.tracks() { "tracking" } else { "integration" };
             return ticket.shed(next);
         }
         let (sensor, _) = self.sensors.get_mut(&*name).expect("sensors are never forgotten");
@@ -276,8 +286,15 @@ impl Ingest {
                 for (kind, doubt) in remarks.doubts.into_iter().filter(|(kind, _)| sensor.is_news(kind)) {
                     ticket.origin.warn(kind, doubt.within(&place));
                 }
-                let frame =
-                    PosedFrame { sensor: name, stamp, odom_from_sensor: placement.odom_from_sensor, observation };
+                let sureness =
+                    Sureness::given(if placement.exact { 0.0 } else { config.poses.drift }, config.poses.level);
+                let frame = PosedFrame {
+                    sensor: name,
+                    stamp,
+                    odom_from_sensor: placement.odom_from_sensor,
+                    sureness,
+                    observation,
+                };
                 post.send(&self.integration, Flow::Item((frame, ticket)));
             }
         }

@@ -19,6 +19,8 @@ const MAX_OVERHANG: f64 = 0.25;
 #[derive(Default)]
 pub(super) struct Track {
     clock: Clock,
+    /// The latest is ground truth.
+    pub exact: bool,
     /// In order of time.
     poses: VecDeque<(Stamp, Pose)>,
     /// Poses whose stamps went back, until it is clear why.

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::atlas::Atlas;
+use crate::atlas::{Atlas, Situation, Submap};
 use crate::config::SpaceSettings;
 use crate::geometry::Region;
 use crate::volume::{FieldTile, Member, PAGE, Reader};
@@ -37,7 +37,8 @@ struct Tiles {
 pub(crate) struct Field {
     atlas: Arc<Atlas>,
     settings: SpaceSettings,
-    frame: u64,
+    /// `None` for the one that the robot is in.
+    frame: Option<u64>,
     /// For the tiles, in bytes.
     room: usize,
     tiles: Mutex<Tiles>,
@@ -60,7 +61,7 @@ impl Tiles {
 }
 
 impl Field {
-    pub fn new(atlas: Arc<Atlas>, settings: SpaceSettings, frame: u64, room: usize) -> Self {
+    pub fn new(atlas: Arc<Atlas>, settings: SpaceSettings, frame: Option<u64>, room: usize) -> Self {
         Self { atlas, settings, frame, room, tiles: Mutex::default() }
     }
 
@@ -83,8 +84,14 @@ impl Field {
 
     /// A box round all that has been observed.
     pub fn bounds(&self) -> Option<Region> {
-        let submaps = self.atlas.submaps().into_iter().filter(|submap| submap.place.frame == self.frame);
-        submaps.filter_map(|submap| submap.space_bounds()).reduce(|all, one| all.with(&one))
+        self.submaps()
+            .filter_map(|(submap, situation)| submap.space_bounds(&situation))
+            .reduce(|all, one| all.with(&one))
+    }
+
+    fn submaps(&self) -> impl Iterator<Item = (Arc<Submap>, Arc<Situation>)> {
+        let frame = self.frame.unwrap_or_else(|| self.atlas.frame());
+        self.atlas.survey().into_iter().filter(move |(_, situation)| situation.placement.frame == frame)
     }
 
     fn tile(&self, key: Key, version: u64) -> Result<Arc<FieldTile>> {
@@ -117,18 +124,20 @@ impl Field {
         let side = |cells: i32| key.map(|at| (f64::from(at) * f64::from(PAGE) + f64::from(cells)) * cell);
         let near = Region { low: side(-reach - 1), high: side(PAGE + reach + 1) };
         let (mut members, mut digest) = (Vec::new(), std::hash::DefaultHasher::new());
-        for submap in self.atlas.submaps().iter().rev().filter(|submap| submap.place.frame == self.frame) {
-            if submap.space_bounds().is_some_and(|bounds| bounds.meets(&near)) {
-                let (space, place) = (submap.space.read()?, &submap.place);
-                let [low, high] = FieldTile::footprint(key, cell, reach, (place.cell, &place.map_from_submap));
-                let pages: Vec<_> =
-                    Reader::keys(low, high).filter_map(|key| Some((key, space.get(key)?.revision))).collect();
-                if !pages.is_empty() {
-                    let pose = place.map_from_submap;
-                    (place.serial, pose.translation().map(f64::to_bits), pose.rotation_xyzw().map(f64::to_bits), pages)
-                        .hash(&mut digest);
-                    members.push(Member { space, cell: place.cell, field_from_member: pose });
-                }
+        let _steady = self.atlas.steady();
+        let mut near = Vec::from_iter(
+            self.submaps().filter(|(submap, it)| submap.space_bounds(it).is_some_and(|bounds| bounds.meets(&near))),
+        );
+        near.sort_unstable_by_key(|(_, situation)| std::cmp::Reverse(situation.newest));
+        for (submap, situation) in near {
+            let (space, place, pose) = (submap.space.read()?, &submap.place, situation.pose());
+            let [low, high] = FieldTile::footprint(key, cell, reach, (place.cell, &pose));
+            let pages: Vec<_> =
+                Reader::keys(low, high).filter_map(|key| Some((key, space.get(key)?.revision))).collect();
+            if !pages.is_empty() {
+                (place.serial, pose.translation().map(f64::to_bits), pose.rotation_xyzw().map(f64::to_bits), pages)
+                    .hash(&mut digest);
+                members.push(Member { space, cell: place.cell, field_from_member: pose });
             }
         }
         Ok((members, digest.finish()))

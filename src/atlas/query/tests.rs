@@ -20,7 +20,7 @@ const GREY: Paint = Paint::Plain(0x808080);
 
 impl Bench {
     fn field(&self, room: usize) -> Field {
-        Field::new(Arc::clone(&self.atlas), self.config.space, 0, room)
+        Field::new(Arc::clone(&self.atlas), self.config.space, None, room)
     }
 
     fn ask<T>(&self, ask: impl FnOnce(&mut Probe) -> Result<T>) -> T {
@@ -117,7 +117,7 @@ fn a_submap_is_read_through_its_pose_whatever_its_cells() {
     bench.fuse(&sweeps(&simulation, 32));
     let submap = &bench.atlas.submaps()[0];
     let moved = Pose(Isometry3::new(Vector3::new(499_712.3, -5_400_001.0, 7.0), Vector3::new(0.1, -0.2, 2.0)));
-    let field_from_member = moved * submap.place.map_from_submap;
+    let field_from_member = moved * submap.situation().pose();
     let members = [Member { space: submap.space.read().unwrap(), cell: 0.2, field_from_member }];
     let (mut tiles, points) = (FxHashMap::default(), scatter(2000, [-12.0, -8.0, 0.3], [-2.0, 2.0, 2.0]));
     let (mut squares, mut unlike) = (0.0, 0);

@@ -139,6 +139,8 @@ pub(crate) struct Recording {
     pub(super) frames: Vec<FrameFiles>,
     /// The sensor's, in time order, one for each stamp.
     pub(super) poses: Vec<(Stamp, Pose)>,
+    /// They are the data set's own.
+    exact: bool,
     pub(super) calibration: Calibration,
     pub(super) calibration_source: String,
     seconds_per_stamp_second: f64,
@@ -184,6 +186,7 @@ impl Recording {
             folder,
             frames,
             poses,
+            exact: options.poses.is_none(),
             calibration,
             calibration_source,
             seconds_per_stamp_second,
@@ -219,7 +222,7 @@ impl Recording {
     /// The calibration, then poses and frames in time order, except that the first pose at or after a frame comes
     /// before it, and those of a cloud's sweep too. So no frame waits for a pose.
     pub(crate) fn readings(self) -> impl Iterator<Item = Reading> + Send + 'static {
-        let Self { folder, frames, poses, calibration, aids, .. } = self;
+        let Self { folder, frames, poses, exact, calibration, aids, .. } = self;
         let (mut frames, mut poses) = (frames.into_iter().peekable(), poses.into_iter());
         let (mut posed_until, first) = (None, Ok(calibration.clone().into()));
         let lead = if calibration.modality() == Modality::Lidar { SWEEP_LEAD } else { 0.0 };
@@ -227,7 +230,9 @@ impl Recording {
             let is_posed = frames.peek().is_some_and(|frame| posed_until >= Some(frame.stamp.after(lead)));
             if !is_posed && let Some((stamp, pose)) = poses.next() {
                 posed_until = Some(stamp);
-                return Some(Ok(StampedPose::of_sensor(&calibration.sensor, stamp, pose).into()));
+                return Some(Ok(
+                    StampedPose { exact, ..StampedPose::of_sensor(&calibration.sensor, stamp, pose) }.into()
+                ));
             }
             frames.next().map(|frame| frame.lost_pose.clone().map_or_else(|| frame.read(&folder, &calibration), Err))
         });

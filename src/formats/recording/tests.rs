@@ -231,7 +231,10 @@ fn a_written_recording_reads_back_the_same() {
     let [Measurement::Calibration(first), Measurement::Pose(second), Measurement::Depth(third)] = &read[..] else {
         panic!("{read:?}")
     };
-    assert_eq!((&**first, second), (&calibration, &StampedPose::of_sensor("camera", stamp, pose)));
+    assert_eq!(
+        (&**first, second),
+        (&calibration, &StampedPose { exact: true, ..StampedPose::of_sensor("camera", stamp, pose) })
+    );
     assert_eq!((third.stamp, third.depth.decode_depth()), (stamp, depth.decode_depth()));
     assert_eq!(third.color.as_ref().unwrap().decode_color(), color.decode_color());
 

@@ -3,7 +3,7 @@
 use nalgebra::{Isometry3, Vector3, Vector6};
 
 use super::cells::{Cells, SIZES, finest};
-use crate::odometry::normal::{Normal, motion, transform};
+use crate::geometry::{Normal, motion, transform};
 
 /// The points that a rough alignment takes.
 const FEW_POINTS: usize = 600;

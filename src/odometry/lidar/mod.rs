@@ -15,9 +15,9 @@ use self::cells::Cells;
 pub(super) use self::scan::Scan;
 use self::scan::{RANGE, SPANS};
 use super::Grade;
-use super::normal::part_of;
 use super::trail::Guide;
 use crate::Stamp;
+use crate::geometry::part_of;
 
 /// A sweep with fewer points cannot be placed.
 const MIN_POINTS: usize = 30;

@@ -2,6 +2,7 @@
 //!
 //! Every path is smooth and stays clear of all surfaces. Floors are at z = 0.
 
+mod campus;
 mod corridor;
 mod flat;
 mod furniture;
@@ -49,4 +50,5 @@ pub(crate) const SCENES: &[Scenario] = &[
     street::SCENARIO,
     yard::SCENARIO,
     hall::SCENARIO,
+    campus::SCENARIO,
 ];

@@ -5,10 +5,12 @@
 //! short. All lengths here are in cells.
 
 mod gather;
+mod own;
 mod propagate;
 
 use std::sync::Arc;
 
+pub(crate) use self::own::OwnField;
 use super::beams::Point;
 use super::space::{PAGE, Space};
 use crate::{Pose, Result};

@@ -53,6 +53,11 @@ impl Site {
         }
     }
 
+    /// Elsewhere: `at` is in cells from its new page's corner.
+    pub(super) fn moved(&self, at: Point, normal: Point) -> Self {
+        Self { strength: self.strength, spacing: self.spacing, thin: self.thin, ..Self::new(at, normal, 0.0) }
+    }
+
     /// In its page.
     #[inline(always)]
     pub fn cell(&self) -> [i32; 3] {
@@ -135,6 +140,20 @@ impl Cells {
         bit(&self.crossings[0]) + 2 * bit(&self.crossings[1])
     }
 
+    /// Of a cell that has none.
+    #[inline(always)]
+    pub(super) fn set_crossings(&mut self, index: u16, count: u32) {
+        let row = usize::from(index >> 5 & 1023);
+        self.crossings[0][row] |= (count & 1) << (index & 31);
+        self.crossings[1][row] |= (count >> 1) << (index & 31);
+    }
+
+    /// Counts each crossed cell as crossed once, so that it is free but proves nothing gone.
+    pub fn age(&mut self) {
+        let [low, high] = &mut *self.crossings;
+        low.iter_mut().zip(high).for_each(|(low, high)| *low |= std::mem::take(high));
+    }
+
     pub(super) fn has_site(&self, index: u16) -> bool {
         self.sites.binary_search_by_key(&index, |site| site.index).is_ok()
     }
@@ -191,6 +210,34 @@ impl Cells {
             merged.extend_from_slice(old);
             self.sites = merged;
         }
+    }
+}
+
+impl Cells {
+    /// With loss, for a slow link: its crossings, and then each byte of its sites in a column of its own, to be deflated.
+    /// A site keeps a sixteenth of a cell, and about 4° of its normal.
+    pub fn pack_coarsely(&self) -> [Vec<u8>; 2] {
+        let mut last = 0;
+        let coarse = |site: &Site| Site {
+            index: site.index - std::mem::replace(&mut last, site.index),
+            offset: site.offset.map(|at| at & 0xf0 | 8),
+            normal: site.normal.map(|part| ((i16::from(part) + 8) >> 4 << 4).clamp(-127, 127) as i8),
+            spacing: site.spacing.checked_next_power_of_two().unwrap_or(u8::MAX),
+            ..*site
+        };
+        let sites = Vec::from_iter(self.sites.iter().map(coarse).map(|site| site.pack()));
+        let columns = (0..10).flat_map(|byte| sites.iter().map(move |site| site[byte]));
+        [Self { crossings: self.crossings.clone(), sites: Vec::new() }.pack(), columns.collect()]
+    }
+
+    pub fn unpack_coarsely([crossings, columns]: [&[u8]; 2]) -> Option<Self> {
+        let (count, mut packed, mut index) = (columns.len() / 10, crossings.to_vec(), 0_u16);
+        for number in 0..count {
+            let site = Site::unpack(&std::array::from_fn(|byte| columns[byte * count + number]));
+            index = index.checked_add(site.index)?;
+            packed.extend(Site { index, ..site }.pack());
+        }
+        Self::unpack(&packed.into()).filter(|_| columns.len() == 10 * count)
     }
 }
 

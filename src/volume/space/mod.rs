@@ -6,6 +6,7 @@
 mod cells;
 mod ghosts;
 mod reader;
+mod resample;
 mod trace;
 
 use fearless_simd::Level;
@@ -16,6 +17,7 @@ pub(crate) use self::cells::{Cells, PAGE};
 use self::cells::{Plane, Site};
 pub(crate) use self::ghosts::{Stencil, stencils};
 pub(crate) use self::reader::Reader;
+pub(crate) use self::resample::pages_met;
 use self::trace::Tracer;
 use super::beams::{Beams, Point, SECTORS, Surfel};
 use super::buckets::{Buckets, Sorter};

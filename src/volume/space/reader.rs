@@ -54,7 +54,7 @@ impl<'a> Reader<'a> {
     }
 
     #[inline(always)]
-    fn crossings(&mut self, cell: [i32; 3]) -> u32 {
+    pub(super) fn crossings(&mut self, cell: [i32; 3]) -> u32 {
         self.page(page_of(cell)).map_or(0, |cells| cells.crossings(index(cell)))
     }
 

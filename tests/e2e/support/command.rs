@@ -121,6 +121,11 @@ impl Process {
         Output { stdout: read(&self.stdout), log: read(&self.stderr) }
     }
 
+    /// Its folder in Linux's `/proc`.
+    pub fn in_proc(&self) -> PathBuf {
+        format!("/proc/{}", self.child.id()).into()
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }

@@ -23,10 +23,12 @@ pub async fn mesh_of(flags: &str, items: impl IntoIterator<Item = Item>) -> Mesh
 }
 
 impl Folder {
-    /// `voxeld serve` with coarse voxels, and with times that a loaded computer keeps too. `flags` may replace them.
+    /// `voxeld serve` with coarse voxels, submaps that stay as they are fused, and times that a loaded computer keeps too.
+    /// `flags` may replace them.
     pub fn serve(&self, flags: &str) -> Invocation {
         let times = "--set live.ingest_budget=1min --set live.integration_budget=1min --set live.frozen_after=1h";
-        self.voxeld(&format!("serve --set volume.voxel=4cm --correct off {times} {flags}"))
+        let fixed = "--set backend.correct=off --set submap.fuse=false";
+        self.voxeld(&format!("serve --set volume.voxel=4cm {fixed} {times} {flags}"))
     }
 }
 
@@ -63,6 +65,20 @@ impl Daemon {
 
     pub fn log(&self) -> String {
         self.process.output().log
+    }
+
+    /// The processor's time that it has used.
+    #[allow(dead_code, reason = "only benchmarks ask")]
+    pub fn cpu_seconds(&self) -> f64 {
+        let text = std::fs::read_to_string(self.process.in_proc().join("stat")).unwrap();
+        let ticks =
+            text.rsplit_once(')').unwrap().1.split_whitespace().skip(11).take(2).map(|it| it.parse::<f64>().unwrap());
+        ticks.sum::<f64>() / rustix::param::clock_ticks_per_second() as f64
+    }
+
+    #[allow(dead_code, reason = "only benchmarks ask")]
+    pub fn open_files(&self) -> usize {
+        std::fs::read_dir(self.process.in_proc().join("fd")).unwrap().count()
     }
 
     /// Sends SIGTERM, and expects the exit status 0.
@@ -121,6 +137,17 @@ impl Daemon {
     pub async fn settled(&self) -> wire::MapSize {
         self.subscribe().await.catch_up().await;
         self.status().await.map.unwrap()
+    }
+
+    /// The size of the live mesh once the backend and meshing have done nothing for a second.
+    pub async fn at_rest(&self) -> wire::MapSize {
+        let work = async || {
+            self.status().await.actors.iter().filter(|it| it.name != "swapping").map(|it| it.busy_s).sum::<f64>()
+        };
+        while (work().await, tokio::time::sleep(std::time::Duration::from_secs(1)).await).0 != work().await
+            || self.status().await.backend.unwrap().waiting_submaps > 0
+        {}
+        self.settled().await
     }
 
     pub async fn export(&self) -> Mesh {

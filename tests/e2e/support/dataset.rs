@@ -5,7 +5,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::support::scene::{SENSOR, file_image, vector};
+use crate::support::scene::vector;
 use crate::support::wire;
 
 pub fn folder(name: &str) -> PathBuf {
@@ -19,7 +19,6 @@ pub struct Tum {
     pub folder: PathBuf,
     pub poses: Vec<wire::Pose>,
     pub depth: Vec<(i64, String)>,
-    color: Vec<(i64, String)>,
 }
 
 impl Tum {
@@ -28,8 +27,8 @@ impl Tum {
     }
 
     pub fn open(folder: PathBuf) -> Self {
-        let [depth, color, poses] = ["depth.txt", "rgb.txt", "groundtruth.txt"].map(|name| index(&folder.join(name)));
-        Self { folder, poses: poses.iter().map(|(stamp, row)| pose(*stamp, row)).collect(), depth, color }
+        let [depth, poses] = ["depth.txt", "groundtruth.txt"].map(|name| index(&folder.join(name)));
+        Self { folder, poses: poses.iter().map(|(stamp, row)| pose(*stamp, row)).collect(), depth }
     }
 
     /// The folder's name tells which of the benchmark's three cameras it was.
@@ -43,14 +42,6 @@ impl Tum {
         let (_, [fx, fy, cx, cy]) = named.expect("keep the benchmark's name for the folder, which names its camera");
         let camera = wire::Camera { width: 640, height: 480, fx, fy, cx, cy, ..Default::default() };
         wire::DepthCamera { depth: Some(camera), depth_scale: 1.0 / 5000.0, ..Default::default() }
-    }
-
-    /// With the colour image nearest in time, both as their files.
-    pub fn frame(&self, number: usize) -> wire::DepthFrame {
-        let (stamp_ns, depth) = &self.depth[number];
-        let (_, color) = self.color.iter().min_by_key(|(stamp, _)| stamp.abs_diff(*stamp_ns)).unwrap();
-        let [depth, color] = [depth, color].map(|name| Some(file_image(fs::read(self.folder.join(name)).unwrap())));
-        wire::DepthFrame { sensor: SENSOR.into(), stamp_ns: *stamp_ns, depth, color, ..Default::default() }
     }
 }
 

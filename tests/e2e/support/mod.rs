@@ -6,6 +6,7 @@
 mod command;
 mod daemon;
 mod feed;
+mod flight;
 mod http;
 mod mesh;
 mod proxy;
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub use self::command::Folder;
 pub use self::daemon::{Daemon, dial, mesh_of};
 pub use self::feed::{Feed, tally};
+pub use self::flight::{Flight, LAP};
 pub use self::http::{Http, Protocol};
 pub use self::mesh::Mesh;
 pub use self::proxy::Proxy;
@@ -61,4 +63,11 @@ pub fn assert_mentions(text: &str, words: &[&str]) {
     for word in words {
         assert!(text.contains(word), "{word:?} is not in:\n{text}");
     }
+}
+
+/// Whether a benchmark is to run this part. `cargo test --all-targets` runs benchmarks too, without their flag.
+#[allow(dead_code, reason = "only benchmarks ask")]
+pub fn is_asked(part: &str) -> bool {
+    let (flags, parts): (Vec<_>, Vec<_>) = std::env::args().skip(1).partition(|argument| argument.starts_with("--"));
+    flags.contains(&"--bench".into()) && (parts.is_empty() || parts.contains(&part.into()))
 }

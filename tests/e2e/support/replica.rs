@@ -102,15 +102,24 @@ impl Subscriber {
         let mut mesh = Mesh::default();
         for ((submap, (level, brick)), data) in &self.patches {
             let submap = &self.submaps[submap];
-            assert!(submap.corrections.is_empty(), "this replica does not apply corrections");
             let unit = submap.voxel * f64::from(1 << level) / 64.0;
             decode(data, &mut mesh, |vertex| {
                 let in_submap = from_fn(|a| (i64::from(brick[a]) * 512 + vertex[a]) as f64 * unit);
-                submap.map_from_submap.unwrap().apply(in_submap)
+                submap.map_from_submap.unwrap().apply(corrected(submap, in_submap))
             });
         }
         mesh
     }
+}
+
+fn corrected(submap: &wire::Submap, vertex: [f64; 3]) -> [f64; 3] {
+    let weighted = submap.corrections.iter().map(|correction| {
+        let wire::Vector3 { x, y, z } = correction.anchor.unwrap();
+        let squared: f64 = [x, y, z].iter().zip(vertex).map(|(anchor, at)| (at - anchor).powi(2)).sum();
+        ((squared + 0.01).powi(-2), correction.corrected_from_fused.unwrap().apply(vertex))
+    });
+    let total: f64 = weighted.clone().map(|(weight, _)| weight).sum();
+    if total == 0.0 { vertex } else { from_fn(|a| weighted.clone().map(|(weight, at)| weight / total * at[a]).sum()) }
 }
 
 fn decode(data: &[u8], mesh: &mut Mesh, place: impl Fn([i64; 3]) -> [f64; 3]) {

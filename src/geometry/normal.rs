@@ -1,6 +1,6 @@
 //! The normal equations of a rigid alignment, and what they leave open.
 
-use nalgebra::{Isometry3, Matrix6, UnitQuaternion, Vector6};
+use nalgebra::{Isometry3, Matrix3, Matrix6, Rotation3, UnitQuaternion, Vector6};
 
 /// Of a small motion: a translation, then a rotation about the sensor.
 #[derive(Clone, Copy, Debug, Default)]
@@ -83,6 +83,15 @@ impl std::ops::Add for Normal {
 /// The transform of a motion.
 pub(crate) fn transform(motion: &Vector6<f64>) -> Isometry3<f64> {
     Isometry3::from_parts(motion.xyz().into(), UnitQuaternion::from_scaled_axis(motion.fixed_rows::<3>(3).into_owned()))
+}
+
+/// The rotation that best takes some vectors to others, from the sum of each goal times its vector's transpose.
+pub(crate) fn best_rotation(product: &Matrix3<f64>) -> UnitQuaternion<f64> {
+    let parts = product.try_svd(true, true, 1e-14, 100).and_then(|svd| svd.u.zip(svd.v_t));
+    let Some((mut left, right)) = parts else { return UnitQuaternion::identity() };
+    let handedness = (left * right).determinant().signum();
+    left.column_mut(2).scale_mut(handedness);
+    Rotation3::from_matrix_unchecked(left * right).into()
 }
 
 /// The inverse of [`transform`].
