@@ -138,6 +138,31 @@ test("after a replay", async (t) => {
   });
 });
 
+test("a robot and its station each show their link, and the station its map, graph and preview", async (t) => {
+  const station = await startDaemon(["station"]);
+  t.after(station.kill);
+  const robot = await startDaemon([...SERVE, "--correct", "on", "--station", station.url, "--name", "scout"]);
+  t.after(robot.kill);
+  await voxeld("replay", room, "--to", robot.url, "--rate", "0");
+  const viewer = await open(t, station);
+  await viewer.page.check("#graph");
+  await viewer.shows("#robots", /^scoutconnected[1-9]\d* submaps? · backlog 0joined$/);
+  await viewer.shows("#state", "1 of 1 robot connected");
+  await viewer.shows("#labels", "scout");
+  await viewer.shows("#legend", /^submap[1-9]/);
+  await viewer.shows("#triangles", /^[1-9]/);
+  await eventually(async () => assert.ok(await viewer.inspect(({ scene }) => scene.previews[0].points.length > 0)));
+  await viewer.keep("station");
+  const [download] = await Promise.all([viewer.page.waitForEvent("download"), viewer.page.click("#download")]);
+  assert.match(await readFile(await download.path(), "latin1"), /element face [1-9]/);
+  assert.deepEqual(viewer.errors, []);
+
+  await viewer.page.goto(robot.url);
+  await viewer.shows("#uplink dl", /scout\s*connected\s*Joined\s*yes\s*Backlog\s*0 submaps/);
+  await station.kill();
+  await viewer.shows("#uplink-state", "down");
+});
+
 test("the page says when it is stale, and recovers from a stall and from a restart", async (t) => {
   const first = await serve(t);
   const before = await replay(first, room);

@@ -4,9 +4,10 @@ import { Link } from "./link/link.js";
 import { Scene } from "./scene.js";
 import { askForToken, bindCommands } from "./ui/commands.js";
 import { find } from "./ui/dom.js";
+import { showLabels } from "./ui/fleet.js";
 import { Measure } from "./ui/measure.js";
 import { showPanel } from "./ui/panel.js";
-import { followSlice } from "./ui/slice.js";
+import { startPolls } from "./ui/polls.js";
 import { bindToolbar, showToolbar } from "./ui/toolbar.js";
 import { Camera } from "./view/camera.js";
 import { Gestures } from "./view/gestures.js";
@@ -22,6 +23,7 @@ const redraw = () => renderer.invalidate();
 const measure = new Measure(scene, camera, redraw);
 const renderer = new Renderer(canvas, scene, camera, () => {
   showToolbar(scene, camera);
+  showLabels(scene, camera);
   measure.show();
 });
 
@@ -34,11 +36,11 @@ const link = new Link({
   },
   onPoses(batch) {
     scene.trajectory.apply(batch);
+    if (scene.robots) scene.touch();
     redraw();
   },
-  onStatus({ sensors }) {
-    if (JSON.stringify([...sensors]) !== JSON.stringify([...scene.sensors])) redraw();
-    scene.sensors = sensors;
+  onStatus(status) {
+    if (scene.setStatus(status)) redraw();
   },
   onLocked: () => askForToken(link.token ? "The daemon refused that token." : "This daemon needs a token."),
   triangles: () => scene.atlas.triangles,
@@ -48,15 +50,15 @@ new Gestures(canvas, camera, {
   onMove: redraw,
   onTap: (pixel) => measure.tap(pixel),
   onDoubleTap(pixel) {
-    const point = scene.pick(camera.rayThrough(pixel));
-    if (point) camera.centre(point);
+    const hit = scene.pick(camera.rayThrough(pixel));
+    if (hit) camera.centre(hit.point);
     redraw();
   },
 });
 bindToolbar(scene, camera, redraw);
 bindCommands(link);
-followSlice(link, scene, redraw);
-setInterval(() => showPanel(link, scene.atlas, renderer.problem), PANEL_MS);
+startPolls(link, scene, redraw);
+setInterval(() => showPanel(link, scene, renderer.problem), PANEL_MS);
 
 // A hidden tab gives up its share of the radio link, and of the browser's six connections to one host.
 const followVisibility = () => (document.hidden ? link.close() : link.open());

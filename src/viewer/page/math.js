@@ -38,6 +38,9 @@ export const compose = (aFromB, bFromC) => ({
   origin: transform(aFromB, bFromC.origin),
 });
 
+/** @type {(pose: Pose, by: Vec) => Pose} */
+export const shifted = ({ axes, origin }, by) => ({ axes, origin: add(origin, by) });
+
 /** @type {(aFromB: Pose) => Pose} */
 export const invert = (aFromB) => ({
   axes: IDENTITY.axes.map((axis) => unrotate(aFromB.axes, axis)),

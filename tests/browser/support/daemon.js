@@ -14,7 +14,7 @@ function binary() {
 /** Runs a command to its end, and returns what it printed. */
 export const voxeld = async (...args) => (await promisify(execFile)(binary(), args)).stdout;
 
-/** Starts `serve` or `demo` on loopback, and waits until it listens. */
+/** Starts `serve`, `station` or `demo` on loopback, and waits until it listens. */
 export async function startDaemon(args, { port = 0, env = {} } = {}) {
   const child = spawn(binary(), [...args, "--listen", `127.0.0.1:${port}`], { env: { ...process.env, ...env } });
   const closed = once(child, "close");

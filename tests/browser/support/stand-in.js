@@ -12,6 +12,10 @@ const MEDIA_TYPES = { ".html": "text/html", ".js": "text/javascript", ".css": "t
 
 export class StandIn {
   status = { version: "0", healthy: true };
+  graph = {};
+  previews = [];
+  /** The method of each call. */
+  calls = [];
   /** The cursor of each WatchMesh call, as text. */
   cursors = [];
   #streams = new Map();
@@ -54,8 +58,14 @@ export class StandIn {
     const [method, body] = [request.url.split("/").at(-1), (await buffer(request)).subarray(5)];
     response.writeHead(200, { "content-type": "application/grpc-web+proto" }).flushHeaders();
     if (method === "WatchMesh") this.cursors.push(Buffer.from(decode("WatchMeshRequest", body).cursor).toString());
-    if (method !== "GetStatus") return this.#streams.set(method, response);
-    response.write(framed(encode("Status", { uptimeS: performance.now() / 1000, ...this.status })));
+    this.calls.push(method);
+    const answer = {
+      GetStatus: () => encode("Status", { uptimeS: performance.now() / 1000, ...this.status }),
+      GetGraph: () => encode("Graph", this.graph),
+      GetPreviews: () => encode("Previews", { previews: this.previews }),
+    }[method];
+    if (!answer) return this.#streams.set(method, response);
+    response.write(framed(answer()));
     response.end(framed(Buffer.from("grpc-status:0\r\n"), 0x80));
   }
 }

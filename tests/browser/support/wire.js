@@ -42,7 +42,7 @@ export function tile([x, y, z], color, level = 0) {
   return { level, x, y, z, data };
 }
 
-export const id = (number) => ({ run: 7, number });
+export const id = (number, robot = 0) => ({ robot, run: 7, number });
 export const vector = ([x, y, z]) => ({ x, y, z });
 export const shift = (by) => ({ translation: vector(by) });
 

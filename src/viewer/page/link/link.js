@@ -32,6 +32,8 @@ export class Link {
   token = sessionStorage.getItem(TOKEN_KEY) ?? "";
   #listener;
   #session = new AbortController();
+  /** Ends the pose stream, once that has begun. @type {AbortController | null} */
+  #poses = null;
   #cursor = new Uint8Array();
   #streaming = false;
   #caughtUp = false;
@@ -53,12 +55,13 @@ export class Link {
     const { signal } = this.#session;
     [this.locked, this.#meshBytesAt] = [false, performance.now()];
     this.#keep(signal, (options) => this.#watchMesh(options));
-    this.#keep(signal, (options) => this.#watchPoses(options));
     this.#poll(signal);
   }
 
   close() {
     this.#session.abort();
+    this.#poses?.abort();
+    this.#poses = null;
     this.#streaming = false;
   }
 
@@ -100,25 +103,43 @@ export class Link {
 
   /** The distance field in a box. @param {Parameters<typeof messages.gridRequest>[0]} box */
   async block(box) {
-    let grid = null;
-    const options = { request: messages.gridRequest(box), signal: AbortSignal.timeout(DEAD_MS) };
-    for await (const answer of this.#call("GetBlock", options)) grid = messages.grid(answer);
-    return grid;
+    return messages.grid(await this.#get("GetBlock", messages.gridRequest(box)));
+  }
+
+  async graph() {
+    return messages.graph(await this.#get("GetGraph"));
+  }
+
+  async previews() {
+    return messages.previews(await this.#get("GetPreviews"));
   }
 
   /**
-   * The map as a PLY file.
+   * The map as a PLY file. Of a station's it is the joined part, as the others would lie on top of that.
    * @param {(bytes: number) => void} onProgress
    */
   async exportMesh(onProgress) {
+    const request = messages.exportRequest(this.status?.robots ? this.status.backend?.frame : undefined);
     const parts = [];
     let bytes = 0;
-    for await (const answer of this.#call("ExportMesh", {})) {
+    for await (const answer of this.#call("ExportMesh", { request })) {
       const part = new Blob([messages.fileChunk(answer).slice()]);
       parts.push(part);
       onProgress((bytes += part.size));
     }
     return new Blob(parts, { type: "application/octet-stream" });
+  }
+
+  /**
+   * Makes a call that has one answer.
+   * @param {string} method
+   * @param {Uint8Array} [request]
+   */
+  async #get(method, request) {
+    let answer;
+    for await (const each of this.#call(method, { request, signal: AbortSignal.timeout(DEAD_MS) })) answer = each;
+    if (!answer) throw new Error(`${method} has no answer`);
+    return answer;
   }
 
   /**
@@ -144,12 +165,20 @@ export class Link {
         const delta = messages.meshDelta(answer);
         this.#listener.onDelta(delta);
         this.#cursor = delta.cursor;
+        if (delta.reset || !this.#poses) this.#restartPoses();
         this.#caughtUp = delta.caughtUp || (this.#caughtUp && !delta.reset);
         [this.#streaming, this.#currentAt, this.problem] = [true, performance.now(), ""];
       }
     } finally {
       this.#streaming = false;
     }
+  }
+
+  /** A mesh that starts afresh tells of no earlier merge, so poses from before it may name submaps that never come. */
+  #restartPoses() {
+    this.#poses?.abort();
+    this.#poses = new AbortController();
+    this.#keep(AbortSignal.any([this.#session.signal, this.#poses.signal]), (options) => this.#watchPoses(options));
   }
 
   /** @param {CallOptions} options */
@@ -161,6 +190,7 @@ export class Link {
       request: messages.poseHistoryRequest(),
       onOpen,
     })) {
+      options.signal?.throwIfAborted();
       this.#listener.onPoses(messages.poseBatch(answer));
     }
   }

@@ -4,14 +4,19 @@ import { poseOf } from "../math.js";
 import { encode } from "./protobuf.js";
 
 /** @import {Fields} from "./protobuf.js" */
+/** @typedef {ReturnType<typeof graph>} Graph */
 /** @typedef {ReturnType<typeof grid>} Grid */
 /** @typedef {ReturnType<typeof meshDelta>} MeshDelta */
 /** @typedef {ReturnType<typeof poseBatch>} PoseBatch */
+/** @typedef {ReturnType<typeof preview>} Preview */
+/** @typedef {ReturnType<typeof robot>} Robot */
 /** @typedef {ReturnType<typeof status>} Status */
 
 /** @type {(cursor: Uint8Array) => Uint8Array} */
 export const watchMeshRequest = (cursor) => encode({ 1: cursor });
 export const poseHistoryRequest = () => encode({ 1: 1 });
+/** @type {(frame?: number) => Uint8Array} */
+export const exportRequest = (frame) => encode(frame === undefined ? {} : { 3: frame });
 /** @type {(point: number[]) => Uint8Array} */
 const vectorOf = ([x, y, z]) => encode({ 1: { double: x }, 2: { double: y }, 3: { double: z } });
 /** @type {(box: {min: number[], max: number[], spacing: number}) => Uint8Array} */
@@ -32,6 +37,7 @@ const patch = (m) => ({ level: m.uint(1), brick: [m.sint32(2), m.sint32(3), m.si
 /** @param {Fields} m */
 const submap = (m) => ({
   id: submapId(m.message(1)),
+  robot: m.message(1).uint(1),
   mapFromSubmap: pose(m.message(2)),
   voxel: m.double(3),
   corrections: m.messages(4).map((k) => ({ anchor: vector(k.message(1)), correctedFromFused: pose(k.message(2)) })),
@@ -47,9 +53,11 @@ export const meshDelta = (m) => ({
     changed: group.messages(3).map(patch),
     removed: group.messages(4).map(patch),
   })),
-  redirects: m
-    .messages(4)
-    .map((r) => ({ from: submapId(r.message(1)), into: r.has(2) ? submapId(r.message(2)) : null })),
+  redirects: m.messages(4).map((r) => ({
+    from: submapId(r.message(1)),
+    into: r.has(2) ? submapId(r.message(2)) : null,
+    intoFromMerged: pose(r.message(3)),
+  })),
   cursor: m.bytes(5).slice(),
   caughtUp: m.bool(6),
 });
@@ -58,6 +66,7 @@ export const meshDelta = (m) => ({
 export const poseBatch = (m) => ({
   poses: m.messages(1).map((fused) => ({
     sensor: fused.string(1),
+    robot: fused.message(4).uint(1),
     mapFromSensor: pose(fused.message(3)),
     submap: submapId(fused.message(4)),
     submapFromSensor: pose(fused.message(5)),
@@ -76,7 +85,63 @@ export const grid = (m) => ({
 });
 
 /** @param {Fields} m */
+export const graph = (m) => ({
+  nodes: m.messages(1).map((node) => ({ position: vector(node.message(2)), frame: node.uint(3) })),
+  edges: m
+    .messages(2)
+    .map((edge) => ({ ends: [edge.uint(1), edge.uint(2)], kind: edge.string(3), dropped: edge.bool(4) })),
+});
+
+/** @param {Fields} m */
+const preview = (m) => ({
+  robot: m.uint(1),
+  mapFromPoints: pose(m.message(2)),
+  step: m.double(3),
+  points: m.bytes(4),
+  // Until it has a submap, a robot is in a frame of its own. No other frame's number is negative.
+  frame: m.has(5) ? m.uint(5) : -m.uint(1),
+});
+
+/** @param {Fields} m */
+export const previews = (m) => m.messages(1).map(preview);
+
+/** @param {Fields} m */
 export const fileChunk = (m) => m.bytes(1);
+
+/** @param {Fields} m */
+const backend = (m) => ({
+  frame: m.uint(2),
+  closures: m.uint(3),
+  droppedClosures: m.uint(4),
+  merged: m.uint(5),
+  waiting: m.uint(6),
+  solveTime: m.double(7),
+});
+
+/** @param {Fields} m */
+const uplink = (m) => ({
+  name: m.string(1),
+  connected: m.bool(2),
+  failure: m.string(3),
+  joined: m.bool(4),
+  backlog: m.uint(6),
+  refused: m.uint(7),
+  sent: m.uint(8),
+});
+
+/** @param {Fields} m */
+const robot = (m) => ({
+  name: m.string(1),
+  number: m.uint(2),
+  connected: m.bool(3),
+  silence: m.has(4) ? m.double(4) : null,
+  backlog: m.uint(5),
+  submaps: m.uint(6),
+  refused: m.uint(7),
+  joined: m.bool(9),
+  frame: m.has(10) ? m.uint(10) : -m.uint(2),
+  mapFromSensor: m.has(11) ? pose(m.message(11)) : null,
+});
 
 /** @param {Fields} m */
 export function status(m) {
@@ -102,6 +167,10 @@ export function status(m) {
     subscribers: m.uint(8),
     paused: m.bool(9),
     tracking: m.message(12).string(1),
+    backend: m.has(13) ? backend(m.message(13)) : null,
+    uplink: m.has(14) ? uplink(m.message(14)) : null,
+    // Null except at a station.
+    robots: m.has(15) ? m.message(15).messages(1).map(robot) : null,
     sensors: new Map(m.messages(10).map((s) => [s.string(1), { horizontal: s.double(2), vertical: s.double(3) }])),
   };
 }

@@ -36,9 +36,9 @@ export class Fields {
     }
   }
 
-  /** Whether a field that holds a message is present. @param {number} field */
+  /** Whether a message or an optional field is present. @param {number} field */
   has(field) {
-    return this.#spans.has(field);
+    return this.#spans.has(field) || this.#numbers.has(field);
   }
 
   /** @param {number} field */

@@ -1,6 +1,6 @@
 // The page's copy of the daemon's mesh. Deltas are applied at once; groups are packed later, when there is time.
 
-import { compose, invert, transform } from "../math.js";
+import { compose, IDENTITY, shifted } from "../math.js";
 import { Group, GROUP_BRICKS } from "./group.js";
 import { decodePatch } from "./patch.js";
 import { Submap } from "./submap.js";
@@ -14,8 +14,14 @@ export class Atlas {
   submaps = new Map();
   /** The coordinate frames that the submaps lie in, oldest first. @type {number[]} */
   frames = [];
-  /** @type {Map<string, {into: string, intoFromOld: Pose}>} */
+  /** The frame that the daemon says it is in. */
+  daemonFrame = NaN;
+  /** By how much each frame is drawn aside. Null where all are drawn in place. @type {Map<number, Vec> | null} */
+  #offsets = null;
+  /** @type {Map<string, {into: string, intoFromMerged: Pose}>} */
   #redirects = new Map();
+  /** Submaps that were merged or forgotten, where they last lay. @type {Map<string, Submap>} */
+  #gone = new Map();
   /** The groups to pack, longest waiting first. @type {Set<Group>} */
   #changed = new Set();
   #ordinal = 0;
@@ -24,9 +30,24 @@ export class Atlas {
     return [...this.submaps.values()].reduce((sum, submap) => sum + submap.triangles, 0);
   }
 
-  /** The frame that the robot is in now. */
+  /** The frame that the robot is in now, or that of a station's first robot. */
   get presentFrame() {
-    return this.frames.at(-1) ?? 0;
+    return this.frames.includes(this.daemonFrame) ? this.daemonFrame : (this.frames.at(-1) ?? 0);
+  }
+
+  /**
+   * What takes a frame's coordinates to the scene's. Undefined while frames are drawn apart and this one has no place.
+   * @param {number} frame
+   */
+  offsetOf(frame) {
+    return this.#offsets ? this.#offsets.get(frame) : IDENTITY.origin;
+  }
+
+  /** @param {Map<number, Vec> | null} offsets */
+  setOffsets(offsets) {
+    if (offsets === this.#offsets) return;
+    this.#offsets = offsets;
+    for (const submap of [...this.submaps.values(), ...this.#gone.values()]) this.#show(submap);
   }
 
   /** Whether `pack` has nothing left to do. */
@@ -52,7 +73,7 @@ export class Atlas {
       for (const { level, brick, data } of changed) this.#set(submap, level, brick, decodePatch(data));
       for (const { level, brick } of removed) this.#set(submap, level, brick, null);
     }
-    for (const { from, into } of delta.redirects) this.#redirect(from, into);
+    for (const redirect of delta.redirects) this.#redirect(redirect);
     this.frames = [...new Set([...this.submaps.values()].map(({ frame }) => frame))].sort((a, b) => a - b);
   }
 
@@ -67,41 +88,41 @@ export class Atlas {
   }
 
   /**
-   * A submap, or the one that it was merged into.
+   * A submap, or else the last that is known of those that it has been merged into, one after the other.
    * @param {string} id
-   * @returns {Submap | undefined}
    */
-  resolve(id) {
-    const redirect = this.#redirects.get(id);
-    return redirect ? this.resolve(redirect.into) : this.submaps.get(id);
+  locate(id) {
+    for (let found, hostFromOwn = IDENTITY; ;) {
+      const [host, redirect] = [this.submaps.get(id) ?? this.#gone.get(id), this.#redirects.get(id)];
+      if (host) found = { host, hostFromOwn };
+      if (!redirect) return found;
+      [id, hostFromOwn] = [redirect.into, compose(redirect.intoFromMerged, hostFromOwn)];
+    }
   }
 
-  /**
-   * Where a point of a submap now lies in the map, even if that submap was merged into another.
-   * @param {string} id
-   * @param {Vec} point
-   * @returns {Vec | null} Null if the submap is unknown.
-   */
-  toMap(id, point) {
-    const redirect = this.#redirects.get(id);
-    if (redirect) return this.toMap(redirect.into, transform(redirect.intoFromOld, point));
-    return this.submaps.get(id)?.toMap(point) ?? null;
+  /** @param {string} id */
+  resolve(id) {
+    return this.locate(id)?.host;
   }
 
   #clear() {
-    for (const collection of [this.submaps, this.#redirects, this.#changed]) collection.clear();
+    for (const collection of [this.submaps, this.#redirects, this.#gone, this.#changed]) collection.clear();
     this.#ordinal = 0;
   }
 
   /** @param {MeshDelta["submaps"][number]} placement */
-  #place({ id, mapFromSubmap, voxel, corrections, frame }) {
-    const submap = this.submaps.get(id) ?? new Submap(this.#ordinal++);
+  #place({ id, robot, mapFromSubmap, voxel, corrections, frame }) {
+    const submap = this.submaps.get(id) ?? new Submap(this.#ordinal++, robot, voxel);
     // A new pose alone changes no vertex.
-    if (voxel !== submap.voxel || JSON.stringify(corrections) !== JSON.stringify(submap.corrections)) {
-      for (const group of submap.groups.values()) this.#changed.add(group);
-    }
-    this.submaps.set(id, Object.assign(submap, { mapFromSubmap, voxel, corrections, frame }));
+    if (submap.setCorrections(corrections)) for (const group of submap.groups.values()) this.#changed.add(group);
+    this.submaps.set(id, Object.assign(submap, { mapFromSubmap, frame }));
+    this.#show(submap);
     this.#redirects.delete(id);
+  }
+
+  /** @param {Submap} submap */
+  #show(submap) {
+    submap.sceneFromSubmap = shifted(submap.mapFromSubmap, this.offsetOf(submap.frame) ?? IDENTITY.origin);
   }
 
   /**
@@ -124,17 +145,19 @@ export class Atlas {
     }
   }
 
-  /**
-   * @param {string} from
-   * @param {string | null} into Null if the submap is just to be forgotten.
-   */
-  #redirect(from, into) {
+  /** Either submap may be one that has not come. @param {MeshDelta["redirects"][number]} redirect */
+  #redirect({ from, into, intoFromMerged }) {
     const old = this.submaps.get(from);
-    if (!old) return;
-    this.submaps.delete(from);
-    for (const group of old.groups.values()) this.#changed.delete(group);
+    if (old) {
+      this.submaps.delete(from);
+      this.#gone.set(from, old);
+      for (const group of old.groups.values()) this.#changed.delete(group);
+      old.groups.clear();
+    }
     if (into === null) return;
-    const heir = this.submaps.get(into);
-    if (heir) this.#redirects.set(from, { into, intoFromOld: compose(invert(heir.mapFromSubmap), old.mapFromSubmap) });
+    for (let /** @type {string | undefined} */ id = into; id; id = this.#redirects.get(id)?.into) {
+      if (id === from) throw new Error("a submap was merged into itself");
+    }
+    this.#redirects.set(from, { into, intoFromMerged });
   }
 }

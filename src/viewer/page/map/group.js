@@ -7,10 +7,10 @@ import { BRICK_STEPS, VOXEL_STEPS } from "./patch.js";
 /** @import {Patch} from "./patch.js" */
 /** @import {Submap} from "./submap.js" */
 /**
- * @typedef {object} Packed Never changed once made, so its identity tells whether an upload is out of date.
+ * @typedef {object} Packed No array is changed once made, so its identity tells whether an upload is out of date.
  * @property {Vec} origin In the submap's frame.
  * @property {Float32Array} positions In metres from `origin`, with corrections applied.
- * @property {Int8Array} normals Four bytes a vertex.
+ * @property {Int8Array} normals Four bytes a vertex. Corrections turn them too little to see, and are left out.
  * @property {Uint8Array} colors Four bytes a vertex.
  * @property {Uint32Array} indices
  * @property {Vec} centre Of a ball round all vertices, in the submap's frame.
@@ -25,6 +25,8 @@ export class Group {
   patches = new Map();
   /** @type {Packed | null} */
   packed = null;
+  /** The patches as one mesh, before corrections. @type {ReturnType<typeof weld> | null} */
+  #fused = null;
 
   /**
    * @param {Submap} submap
@@ -54,6 +56,7 @@ export class Group {
     const within = sub(brick, this.corner);
     const key = (within[0] * GROUP_BRICKS + within[1]) * GROUP_BRICKS + within[2];
     const before = this.patches.get(key)?.patch.indices.length ?? 0;
+    this.#fused = null;
     if (patch) this.patches.set(key, { offset: scale(within, BRICK_STEPS), patch });
     else this.patches.delete(key);
     return ((patch?.indices.length ?? 0) - before) / 3;
@@ -62,11 +65,11 @@ export class Group {
   pack() {
     const step = (this.submap.voxel * 2 ** this.level) / VOXEL_STEPS;
     const origin = scale(this.corner, BRICK_STEPS * step);
-    const { positions, colors, indices } = weld([...this.patches.values()], step);
-    this.submap.correctAll(positions, origin);
+    this.#fused ??= weld([...this.patches.values()], step);
+    const positions = this.submap.corrected(this.#fused.positions, origin);
     const [low, high] = bounds(positions);
     const [centre, radius] = [add(origin, mix(low, high, 0.5)), norm(sub(high, low)) / 2];
-    this.packed = { origin, positions, normals: normalsOf(positions, indices), colors, indices, centre, radius };
+    this.packed = { ...this.#fused, origin, positions, centre, radius };
   }
 }
 
@@ -106,7 +109,7 @@ function weld(patches, step) {
   }
   const positions = new Float32Array(3 * count);
   for (let i = 0; i < positions.length; i++) positions[i] = steps[i] * step;
-  return { positions, colors: colors.slice(0, 4 * count), indices };
+  return { positions, normals: normalsOf(positions, indices), colors: colors.slice(0, 4 * count), indices };
 }
 
 const weldedFromOwn = new Uint32Array(0xffff);

@@ -7,16 +7,16 @@ import { add, cross, dot, norm, sub, unrotate, untransform } from "../math.js";
 /** @typedef {{origin: Vec, direction: Vec}} Ray Its direction has unit length. */
 
 /**
- * The nearest point of the mesh along a ray, in the map's frame.
+ * The nearest point of the mesh along a ray, and the coordinate frame of its submap.
  * @param {Atlas} atlas
  * @param {Ray} ray
  * @param {(point: Vec, front: boolean) => boolean} visible
  */
 export function pick(atlas, ray, visible) {
-  let nearest = { depth: Infinity, distance: Infinity };
+  let nearest = { depth: Infinity, distance: Infinity, frame: 0 };
   for (const { group, submap, packed } of atlas.groups()) {
-    const start = untransform(submap.mapFromSubmap, ray.origin);
-    const direction = unrotate(submap.mapFromSubmap.axes, ray.direction);
+    const start = untransform(submap.sceneFromSubmap, ray.origin);
+    const direction = unrotate(submap.sceneFromSubmap.axes, ray.direction);
     if (norm(cross(sub(packed.centre, start), direction)) > packed.radius) continue;
     const [eye, { positions: p, indices }] = [sub(start, packed.origin), packed];
     const vertex = (/** @type {number} */ at) => [p[3 * at], p[3 * at + 1], p[3 * at + 2]];
@@ -26,10 +26,12 @@ export function pick(atlas, ray, visible) {
       const { distance, front } = hit;
       const depth = distance + group.setback;
       if (depth < nearest.depth && visible(add(ray.origin, ray.direction, distance), front))
-        nearest = { depth, distance };
+        nearest = { depth, distance, frame: submap.frame };
     }
   }
-  return nearest.depth < Infinity ? add(ray.origin, ray.direction, nearest.distance) : null;
+  return nearest.depth < Infinity
+    ? { point: add(ray.origin, ray.direction, nearest.distance), frame: nearest.frame }
+    : null;
 }
 
 /**

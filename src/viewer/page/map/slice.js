@@ -19,7 +19,7 @@ const RAMP = [
 /** A level square round the robot, at the ceiling cut or else at the robot's height. @param {Scene} scene */
 export function sliceOf({ lead, atlas, levelAxes, survey, cut }) {
   if (!survey) return null;
-  const centre = lead ? unrotate(levelAxes, lead.mapFromSensor(atlas).origin) : mix(survey.low, survey.high, 0.5);
+  const centre = lead ? unrotate(levelAxes, lead.sceneFromSensor(atlas).origin) : mix(survey.low, survey.high, 0.5);
   const spacing = Math.max(LEAST_SPACING, (lead && atlas.resolve(lead.last.submap)?.voxel) ?? 0);
   const corners = [-1, 1].map((side) => {
     const [x, y] = centre.map((at) => (Math.round(at / spacing) + (side * SAMPLES) / 2) * spacing);

@@ -22,17 +22,31 @@ const [JUMP_METRES, JUMP_RATIO] = [2, 5];
 const LEG_POINTS = 1024;
 
 /**
- * A leg as it now lies in the map, from the end of the leg before it unless that is in another frame.
+ * Where points of a submap now lie in the scene, even if it was merged into another. Undefined if it is unknown.
+ * @param {Atlas} atlas
+ * @param {string} submap
+ * @param {Vec[]} points
+ */
+function toScene(atlas, submap, points) {
+  const found = atlas.locate(submap);
+  return found?.host.toScene(points.map((point) => transform(found.hostFromOwn, point)));
+}
+
+/**
+ * A leg as it now lies in the scene, from the end of the leg before it unless that is in another frame.
  * @param {Leg} leg
  * @param {Atlas} atlas
  */
 export function lineOf(leg, atlas) {
   /** @type {(leg: Leg, from: number) => Vec[]} */
   const placed = ({ submap, mapFromSubmap, points }, from) =>
-    points.slice(from).map((point) => atlas.toMap(submap, point) ?? transform(mapFromSubmap, point));
+    toScene(atlas, submap, points.slice(from)) ?? points.slice(from).map((point) => transform(mapFromSubmap, point));
   const { before } = leg;
-  const frames = [before, leg].map((each) => each && atlas.resolve(each.submap)?.frame);
-  const unrelated = frames[0] !== frames[1] && !frames.includes(undefined);
+  const frames = [before, leg].map((each) => (each && atlas.resolve(each.submap)?.frame) ?? NaN);
+  // Where frames are drawn apart, a leg waits until it is known where its own is.
+  const shown = frames.map((frame) => atlas.offsetOf(frame));
+  if (!shown[1]) return [];
+  const unrelated = !shown[0] || (frames[0] !== frames[1] && !frames.includes(NaN));
   return [...(before && !unrelated ? placed(before, -1) : []), ...placed(leg, 0)];
 }
 
@@ -55,7 +69,11 @@ export class Track {
     const { axes, origin } = pose.mapFromSensor;
     this.axisSums = [axes[0].map(Math.abs), axes[1], axes[2]].map((axis, at) => add(this.axisSums[at], axis));
     this.count++;
-    const [step, point] = [norm(sub(origin, this.last.mapFromSensor.origin)), pose.submapFromSensor.origin];
+    const [point, { last }] = [pose.submapFromSensor.origin, this];
+    // A closure may have moved the map since the last pose, which is no jump.
+    const step = norm(
+      pose.submap === last.submap ? sub(point, last.submapFromSensor.origin) : sub(origin, last.mapFromSensor.origin),
+    );
     const jumped = step > Math.max(JUMP_METRES, JUMP_RATIO * this.#step);
     let leg = this.legs.at(-1);
     if (!leg || jumped || leg.submap !== pose.submap || leg.points.length >= LEG_POINTS) {
@@ -71,25 +89,25 @@ export class Track {
    * @param {Atlas} atlas
    * @returns {Pose}
    */
-  mapFromSensor(atlas) {
+  sceneFromSensor(atlas) {
     const { submap, submapFromSensor, mapFromSensor } = this.last;
-    const [origin, ...tips] = [[0, 0, 0], ...IDENTITY.axes].map(
-      (point) => atlas.toMap(submap, transform(submapFromSensor, point)) ?? transform(mapFromSensor, point),
-    );
+    const cornersOf = (/** @type {Pose} */ pose) => [pose.origin, ...pose.axes.map((axis) => add(pose.origin, axis))];
+    const [origin, ...tips] = toScene(atlas, submap, cornersOf(submapFromSensor)) ?? cornersOf(mapFromSensor);
     return { origin, axes: tips.map((tip) => sub(tip, origin)) };
   }
 }
 
 export class Trajectory {
-  /** By sensor. @type {Map<string, Track>} */
+  /** By robot and sensor. @type {Map<string, Track>} */
   tracks = new Map();
 
   /** @param {PoseBatch} batch */
   apply(batch) {
     if (batch.reset) this.tracks.clear();
     for (const pose of batch.poses) {
-      const track = this.tracks.get(pose.sensor) ?? new Track(pose);
-      this.tracks.set(pose.sensor, track);
+      const key = `${pose.robot} ${pose.sensor}`;
+      const track = this.tracks.get(key) ?? new Track(pose);
+      this.tracks.set(key, track);
       track.add(pose);
     }
   }

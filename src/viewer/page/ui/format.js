@@ -3,6 +3,9 @@
 /** @type {(value: number) => string} */
 export const count = (value) => value.toLocaleString("en");
 
+/** @type {(value: number, noun: string) => string} */
+export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+
 /** @type {(value: number) => string} */
 export const metres = (value) => `${value.toFixed(Math.abs(value) < 10 ? 3 : 2)} m`;
 

@@ -12,7 +12,10 @@ const READING_PIXELS = 80;
 
 export class Measure {
   #active = false;
-  #missed = false;
+  /** Why the last tap did not do what it was meant to. */
+  #refusal = "";
+  /** The coordinate frame of the ruler. */
+  #frame = 0;
   #scene;
   #camera;
   #redraw;
@@ -34,16 +37,21 @@ export class Measure {
   tap(pixel) {
     if (!this.#active) return;
     const { ruler } = this.#scene;
-    const point = this.#scene.pick(this.#camera.rayThrough(pixel));
-    if (point) this.#scene.ruler = ruler.length === 1 ? [...ruler, point] : [point];
-    this.#missed = !point;
+    const hit = this.#scene.pick(this.#camera.rayThrough(pixel));
+    if (!hit) this.#refusal = "There is no surface there.";
+    else if (ruler.length === 1 && hit.frame !== this.#frame)
+      this.#refusal = "Those two parts of the map are not joined.";
+    else {
+      this.#scene.ruler = ruler.length === 1 ? [...ruler, hit.point] : [hit.point];
+      [this.#refusal, this.#frame] = ["", hit.frame];
+    }
     this.#redraw();
   }
 
   show() {
     const { ruler, levelAxes } = this.#scene;
     byId("measure").ariaPressed = byId("map").dataset.measuring = String(this.#active);
-    const hint = this.#missed ? "There is no surface there." : ["Pick a point.", "Pick a second point."][ruler.length];
+    const hint = this.#refusal || ["Pick a point.", "Pick a second point."][ruler.length];
     setNote("hint", this.#active && hint ? hint : "");
     const pixel = ruler.length === 2 ? this.#camera.pixelOf(mix(ruler[0], ruler[1], 0.5)) : null;
     byId("reading").hidden = !pixel;
@@ -61,7 +69,7 @@ export class Measure {
 
   /** @param {boolean} active */
   #activate(active) {
-    [this.#active, this.#missed, this.#scene.ruler] = [active, false, []];
+    [this.#active, this.#refusal, this.#scene.ruler] = [active, "", []];
     this.#redraw();
   }
 }

@@ -1,35 +1,37 @@
 // Shows how the daemon and the link are doing.
 
 import { byId, find, make, setChildren, setNote, setText } from "./dom.js";
-import { bytes, count, duration } from "./format.js";
+import { showFleet } from "./fleet.js";
+import { bytes, count, duration, plural } from "./format.js";
 
 /** @import {Link} from "../link/link.js" */
 /** @import {Status} from "../link/messages.js" */
 /** @import {Rates} from "../link/rates.js" */
-/** @import {Atlas} from "../map/atlas.js" */
+/** @import {Scene} from "../scene.js" */
 
 /** With no frame fused for this many seconds, the daemon is idle. */
 const IDLE_S = 3;
 const HIGH_LOAD = 0.9;
+/** The actors that have no work at a station. */
+const FOR_FRAMES = ["ingest", "tracking", "integration"];
 
 /**
  * @param {Link} link
- * @param {Atlas} atlas
+ * @param {Scene} scene
  * @param {string} drawingProblem
  */
-export function showPanel(link, { triangles, frames }, drawingProblem) {
+export function showPanel(link, { atlas: { triangles, frames }, previews }, drawingProblem) {
   const { state, label, banner = "" } = verdict(link);
   const down = ["locked", "connecting", "stale"].includes(state);
   document.body.dataset.state = state;
   setText("state", label);
   setNote("banner", banner || drawingProblem);
-  setNote(
-    "empty",
-    triangles === 0 && !down && state !== "loading" ? "The map is empty. It appears here as frames come in." : "",
-  );
+  const atStation = Boolean(link.status?.robots);
+  const empty = `The map is empty. It appears here as ${atStation ? "robots finish submaps" : "frames come in"}.`;
+  setNote("empty", triangles + previews.length === 0 && !down && state !== "loading" ? empty : "");
   setText("triangles", count(triangles));
   const unrelated = `The map lies in ${frames.length} unrelated coordinate frames. All but the present one are greyed.`;
-  setNote("frames", frames.length > 1 ? unrelated : "");
+  setNote("frames", frames.length > 1 && !atStation ? unrelated : "");
   setText("link-state", down ? "Down" : "Streaming");
   setText("link-rate", down ? "–" : `${bytes(link.rates.bytes)}/s`);
   setText("rate", down ? "–" : link.rates.frames.toFixed(1));
@@ -46,6 +48,11 @@ function verdict({ state, status, rates, problem, age }) {
   }
   if (status && !status.healthy) return { state: "unhealthy", label: "Unhealthy" };
   if (state === "loading") return { state, label: "Loading" };
+  if (status?.robots) {
+    const [all, connected] = [status.robots.length, status.robots.filter((robot) => robot.connected).length];
+    const label = all > 0 ? `${connected} of ${plural(all, "robot")} connected` : "No robots";
+    return { state: connected === 0 ? "idle" : connected < all ? "degraded" : "live", label };
+  }
   if (status?.paused) return { state: "paused", label: "Paused" };
   if (status?.tracking === "lost") return { state: "lost", label: "Tracking lost" };
   if (rates.idle < IDLE_S && status?.tracking === "degraded") return { state: "degraded", label: "Tracking degraded" };
@@ -59,6 +66,9 @@ function verdict({ state, status, rates, problem, age }) {
  */
 function showStatus(status, rates) {
   const drops = status.dropped.filter((drop) => drop.count > 0).sort((a, b) => a.reason.localeCompare(b.reason));
+  const actors = status.actors.filter(
+    ({ name, state }) => !status.robots || !FOR_FRAMES.includes(name) || state !== "running",
+  );
   setText("daemon", `${status.version} · up ${duration(status.uptime)}`);
   setText("tracking", status.tracking || "–");
   setText("fused", count(status.integrated));
@@ -69,10 +79,15 @@ function showStatus(status, rates) {
   );
   setChildren(
     "actors",
-    status.actors.map((actor) => actorRow(actor, rates.load(actor.name))),
+    actors.map((actor) => actorRow(actor, rates.load(actor.name))),
   );
   setText("submaps", count(status.submaps));
   setText("bricks", count(status.bricks));
+  const { closures = 0, droppedClosures = 0, merged = 0, waiting = 0 } = status.backend ?? {};
+  setText("closures", count(closures) + (droppedClosures > 0 ? `, and ${count(droppedClosures)} dropped` : ""));
+  setText("merged", count(merged));
+  setText("waiting", count(waiting));
+  showFleet(status);
   setText("subscribers", count(status.subscribers));
   setChildren(
     "warnings",

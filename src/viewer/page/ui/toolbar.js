@@ -1,14 +1,16 @@
 // The controls of what is drawn and from where, and their keys.
 
+import { css, EDGE_COLORS, styleOf } from "../colors.js";
 import { COLORINGS } from "../scene.js";
 import { cellOf } from "../view/layers/grid.js";
-import { byId, find, setText } from "./dom.js";
+import { byId, find, make, setChildren, setText } from "./dom.js";
+import { count } from "./format.js";
 
 /** @import {Scene} from "../scene.js" */
 /** @import {Camera} from "../view/camera.js" */
 
 const VIEWS = /** @type {const} */ (["orbit", "follow", "top"]);
-const SWITCHES = /** @type {const} */ (["trajectory", "grid", "backs", "slice"]);
+const SWITCHES = /** @type {const} */ (["trajectory", "grid", "backs", "slice", "graph", "previews"]);
 
 /**
  * @param {Scene} scene
@@ -51,10 +53,29 @@ export function showToolbar(scene, camera) {
   for (const coloring of COLORINGS) byId(coloring).ariaPressed = String(scene.coloring === coloring);
   setText("up-auto", `${scene.upGuess} (guessed)`);
   setText("grid-cell", `${cellOf(scene)} m`);
+  showLegend(scene);
   // The cut keeps its height while the map grows, so it is the slider that moves.
   const [low, high] = heights(scene);
   find("cut", HTMLInputElement).valueAsNumber = Math.min((scene.cut - low) / (high - low), 1);
   setText("cut-height", scene.cut < Infinity ? `${scene.cut.toFixed(2)} m` : "off");
+}
+
+/** Lists the kinds of edge that the graph has. @param {Scene} scene */
+function showLegend({ show, graph }) {
+  byId("legend").hidden = !show.graph || !graph;
+  if (!show.graph || !graph) return;
+  const styles = graph.edges.map(styleOf);
+  /** @type {(name: string, className: string, number: number, color: number[]) => HTMLElement[]} */
+  const entry = (name, className, number, color) => {
+    const term = make("dt", name, className);
+    term.style.setProperty("--own", css(color));
+    return [term, make("dd", count(number))];
+  };
+  const edges = [...EDGE_COLORS].flatMap(([style, color]) => {
+    const number = styles.filter((each) => each === style).length;
+    return number > 0 ? entry(style, style, number, color) : [];
+  });
+  setChildren("legend", [...entry("submap", "node", graph.nodes.length, [1, 1, 1]), ...edges]);
 }
 
 /** @type {(scene: Scene) => number[]} */
@@ -72,6 +93,6 @@ function cutAt(scene, share) {
 /** @param {KeyboardEvent} event */
 function pressShortcut(event) {
   if (event.ctrlKey || event.metaKey || event.altKey || document.querySelector("dialog[open]")) return;
-  const buttons = [...document.querySelectorAll("button")];
+  const buttons = [...document.querySelectorAll("button")].filter((button) => !button.hidden);
   buttons.find((button) => button.getAttribute("aria-keyshortcuts") === event.key.toUpperCase())?.click();
 }

@@ -156,7 +156,7 @@ export class Camera {
   #follow() {
     const { lead, atlas, levelAxes } = this.#scene;
     if (!lead) return;
-    const { origin, axes } = lead.mapFromSensor(atlas);
+    const { origin, axes } = lead.sceneFromSensor(atlas);
     this.#goal.target = unrotate(levelAxes, origin);
     this.#goal.yaw = this.#heading(axes) + this.#followYaw;
     const voxel = atlas.resolve(lead.last.submap)?.voxel ?? 0;
@@ -165,12 +165,15 @@ export class Camera {
 
   /** Backs away until each side of the field of view clears every point. */
   #fit() {
-    const { survey, lead, atlas, levelAxes } = this.#scene;
-    this.#goal.yaw = this.view === "top" ? 0 : ASIDE + (lead ? this.#heading(lead.first.mapFromSensor.axes) : 0);
+    const { survey, lead, atlas, levelAxes, robots, placedRobots } = this.#scene;
+    // A station's frames are set out along the level axes.
+    this.#goal.yaw =
+      this.view === "top" ? 0 : ASIDE + (lead && !robots ? this.#heading(lead.first.mapFromSensor.axes) : 0);
     if (!survey) return;
     const [middle, axes] = [mix(survey.low, survey.high, 0.5), axesOf(this.#goal)];
-    const sensor = lead ? [unrotate(levelAxes, lead.mapFromSensor(atlas).origin)] : [];
-    const seen = [...survey.points, ...sensor].map((point) => unrotate(axes, sub(point, middle)));
+    const poses = [...(lead ? [lead.sceneFromSensor(atlas)] : []), ...placedRobots.map((it) => it.sceneFromSensor)];
+    const sensors = poses.map(({ origin }) => unrotate(levelAxes, origin));
+    const seen = [...survey.points, ...sensors].map((point) => unrotate(axes, sub(point, middle)));
     const below = clamp(1 - (2 * this.covered) / this.size.height, 0.2, FILL);
     const sides = this.tangents.map((tangent, k) =>
       [-1, 1].map((side) => {

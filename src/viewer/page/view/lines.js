@@ -5,7 +5,7 @@ import { Program } from "./program.js";
 
 /** @import {Vec} from "../math.js" */
 /** @import {Camera} from "./camera.js" */
-/** @typedef {{buffer: WebGLBuffer, origin: Vec, segments: number}} Strip */
+/** @typedef {{buffer: WebGLBuffer, origin: Vec, segments: number, stride: number}} Strip `stride` is the bytes a segment. */
 /** @typedef {{color: number[], width: number, hidden: number}} Pen `hidden` is the opacity behind the surface. */
 
 const VERTEX = `
@@ -63,15 +63,25 @@ export class Lines {
   }
 
   /**
-   * @param {Vec[]} points In the map's frame; at least one. The same point twice makes a dot.
+   * @param {Vec[]} points The same point twice makes a dot.
    * @param {WebGLBuffer} [buffer] Without one, the strip lasts until the next such call.
    * @returns {Strip}
    */
   strip(points, buffer = this.#scratch) {
-    const [gl, origin] = [this.#gl, points[0]];
+    const [gl, origin] = [this.#gl, points[0] ?? [0, 0, 0]];
     gl.bindBuffer(gl.ARRAY_BUFFER, buffer);
     gl.bufferData(gl.ARRAY_BUFFER, new Float32Array(points.flatMap((point) => sub(point, origin))), gl.DYNAMIC_DRAW);
-    return { buffer, origin, segments: points.length - 1 };
+    return { buffer, origin, segments: points.length - 1, stride: 12 };
+  }
+
+  /**
+   * Segments that are not joined.
+   * @param {Vec[]} ends Two for each.
+   * @param {WebGLBuffer} buffer
+   * @returns {Strip}
+   */
+  pairs(ends, buffer) {
+    return { ...this.strip(ends, buffer), segments: ends.length / 2, stride: 24 };
   }
 
   /**
@@ -84,11 +94,11 @@ export class Lines {
     this.#program.use(camera);
     this.#program.set({ width, halfCanvas: [camera.size.width / 2, camera.size.height / 2] });
     gl.bindVertexArray(this.#layout);
-    for (const { buffer, origin, segments } of strips.filter((strip) => strip.segments > 0)) {
+    for (const { buffer, origin, segments, stride } of strips.filter((strip) => strip.segments > 0)) {
       gl.bindBuffer(gl.ARRAY_BUFFER, buffer);
       for (const end of [0, 1]) {
         gl.enableVertexAttribArray(end);
-        gl.vertexAttribPointer(end, 3, gl.FLOAT, false, 12, 12 * end);
+        gl.vertexAttribPointer(end, 3, gl.FLOAT, false, stride, 12 * end);
         gl.vertexAttribDivisor(end, 1);
       }
       for (const behind of [true, false]) {

@@ -2,7 +2,9 @@
 // after a loss of the WebGL context they are simply made again.
 
 import { clamp } from "../math.js";
+import { GraphLayer } from "./layers/graph.js";
 import { GridLayer } from "./layers/grid.js";
+import { PreviewLayer } from "./layers/previews.js";
 import { RulerLayer } from "./layers/ruler.js";
 import { SensorLayer } from "./layers/sensors.js";
 import { SliceLayer } from "./layers/slice.js";
@@ -17,7 +19,7 @@ import { SurfaceLayer } from "./layers/surface.js";
  */
 
 /** In the order of drawing. @type {(new (gl: WebGL2RenderingContext) => Layer)[]} */
-const LAYERS = [SurfaceLayer, GridLayer, SliceLayer, SensorLayer, RulerLayer];
+const LAYERS = [SurfaceLayer, PreviewLayer, GridLayer, SliceLayer, SensorLayer, GraphLayer, RulerLayer];
 const MAX_PIXEL_RATIO = 2;
 const FRAME_MS = 16;
 /** Packing gets half the time between frames, within these bounds, so that a slow GPU does not hold up loading. */

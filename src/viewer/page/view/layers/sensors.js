@@ -1,17 +1,20 @@
-// Each sensor's trajectory, and its frustum or marker at the last pose.
+// Each sensor's trajectory, and its frustum or marker at the last pose. At a station, each robot's in its colour.
 
+import { robotColor } from "../../colors.js";
 import { clamp, transform } from "../../math.js";
 import { lineOf } from "../../map/trajectory.js";
 import { Lines } from "../lines.js";
 
 /** @import {Leg} from "../../map/trajectory.js" */
+/** @import {Pose, Vec} from "../../math.js" */
 /** @import {Scene} from "../../scene.js" */
 /** @import {Camera} from "../camera.js" */
-/** @import {Strip} from "../lines.js" */
+/** @import {Pen, Strip} from "../lines.js" */
 
 const PATH = { color: [1, 0.56, 0.16], width: 2.5, hidden: 0.1 };
-const OUTLINE = { color: [0.03, 0.1, 0.13], width: 4, hidden: 0 };
+const OUTLINE = { color: [0.03, 0.1, 0.13], hidden: 0 };
 const SENSOR = { color: [0.37, 0.95, 0.85], width: 2, hidden: 0.4 };
+const ROBOT_PIXELS = 9;
 
 export class SensorLayer {
   /** @type {Map<Leg, Strip & {madeFrom: unknown[]}>} */
@@ -32,14 +35,48 @@ export class SensorLayer {
   draw(scene, camera) {
     if (!scene.show.trajectory) return;
     this.#upload(scene);
-    this.#lines.draw(camera, [...this.#strips.values()], PATH);
-    const size = 0.07 * camera.distance * camera.tangents[1] + 0.08;
-    for (const [name, track] of scene.presentTracks) {
-      const [field, mapFromSensor] = [scene.sensors.get(name), track.mapFromSensor(scene.atlas)];
-      const shape = field?.vertical ? frustum(field, size) : marker(0.6 * size);
-      const strip = this.#lines.strip(shape.map((point) => transform(mapFromSensor, point)));
-      for (const pen of [OUTLINE, SENSOR]) this.#lines.draw(camera, [strip], pen);
+    for (const { legs, last } of scene.trajectory.tracks.values()) {
+      const strips = legs.flatMap((leg) => this.#strips.get(leg) ?? []);
+      // The outline keeps a path visible on a surface of its own colour.
+      const pens = scene.robots
+        ? [
+            { ...OUTLINE, width: PATH.width + 2 },
+            { ...PATH, color: robotColor(last.robot) },
+          ]
+        : [PATH];
+      for (const pen of pens) this.#lines.draw(camera, strips, pen);
     }
+    const size = 0.07 * camera.distance * camera.tangents[1] + 0.08;
+    // A station's trajectories end with the last finished submap, and its robots have moved on.
+    for (const track of scene.robots ? [] : scene.presentTracks) {
+      const field = scene.sensors.get(track.last.sensor);
+      const shape = field?.vertical ? frustum(field, size) : marker(0.6 * size);
+      this.#outline(camera, shape, track.sceneFromSensor(scene.atlas), SENSOR);
+    }
+    for (const { robot, sceneFromSensor } of scene.placedRobots) {
+      const pen = { ...SENSOR, color: robotColor(robot.number), hidden: 0.8 };
+      if (robot.connected) this.#outline(camera, marker(0.5 * size), sceneFromSensor, pen);
+      this.#outline(
+        camera,
+        [
+          [0, 0, 0],
+          [0, 0, 0],
+        ],
+        sceneFromSensor,
+        { ...pen, width: ROBOT_PIXELS },
+      );
+    }
+  }
+
+  /**
+   * @param {Camera} camera
+   * @param {Vec[]} shape
+   * @param {Pose} sceneFromShape
+   * @param {Pen} pen
+   */
+  #outline(camera, shape, sceneFromShape, pen) {
+    const strip = this.#lines.strip(shape.map((point) => transform(sceneFromShape, point)));
+    for (const each of [{ ...OUTLINE, width: pen.width + 2 }, pen]) this.#lines.draw(camera, [strip], each);
   }
 
   /** Uploads the legs that grew or may have moved. @param {Scene} scene */
@@ -50,8 +87,7 @@ export class SensorLayer {
     }
     for (const leg of legs) {
       const old = this.#strips.get(leg);
-      // Each message about a submap brings a new pose object, so its identity stands for the corrections too.
-      const poses = [leg, leg.before].map((each) => each && atlas.resolve(each.submap)?.mapFromSubmap);
+      const poses = [leg, leg.before].map((each) => each && atlas.resolve(each.submap)?.sceneFromSubmap);
       const madeFrom = [leg.points.length, ...poses];
       if (old?.madeFrom.every((part, at) => part === madeFrom[at])) continue;
       const strip = this.#lines.strip(lineOf(leg, atlas), old?.buffer ?? this.#gl.createBuffer());

@@ -1,5 +1,6 @@
 // The mesh: one draw call for each group in view, and one upload for each group that changed.
 
+import { robotColor, submapColor } from "../../colors.js";
 import { dot, rotate, sub, transform, unrotate } from "../../math.js";
 import { COLORINGS } from "../../scene.js";
 import { Program } from "../program.js";
@@ -14,10 +15,10 @@ layout(location = 0) in vec3 position;
 layout(location = 1) in vec3 normal;
 layout(location = 2) in vec3 color;
 uniform mat3 mapFromSubmap, levelFromMap;
-uniform vec3 origin;
+uniform vec3 origin, tint;
 uniform int coloring;
 uniform vec2 heights;
-uniform float hue, faded, setback;
+uniform float faded, setback;
 out vec3 albedo, facing;
 out float height;
 
@@ -36,7 +37,8 @@ void main() {
   height = (levelFromMap * offset).z;
   albedo = coloring == ${COLORINGS.indexOf("height")} ? ramp((height - heights.x) / (heights.y - heights.x))
     : coloring == ${COLORINGS.indexOf("normal")} ? 0.55 + 0.42 * facing
-    : coloring == ${COLORINGS.indexOf("submap")} ? 0.66 + 0.26 * cos(6.2832 * (hue + vec3(0.0, 0.33, 0.67)))
+    : coloring == ${COLORINGS.indexOf("submap")} ? tint
+    : coloring == ${COLORINGS.indexOf("robot")} ? mix(tint, vec3(0.5), 0.3) * 0.85
     : color;
   albedo = mix(albedo, vec3(0.7 * dot(albedo, vec3(0.3, 0.59, 0.11))), faded);
 }`;
@@ -61,9 +63,7 @@ void main() {
 
 /** The lamp moves with the eye, above it and to its left, so that no side of the map is dark. */
 const LAMP = [-0.4, 0.4, 0.825];
-/** Steps by this share of the colour circle keep any few submaps in a row far apart. */
-const GOLDEN = 0.381966;
-/** How far submaps of earlier coordinate frames are faded to grey. */
+/** How far submaps of earlier coordinate frames are faded to grey. A station draws them apart instead. */
 const FADED = 0.7;
 
 export class SurfaceLayer {
@@ -86,13 +86,18 @@ export class SurfaceLayer {
     const [gl, groups] = [this.#gl, [...scene.atlas.groups()]];
     this.#keepOnly(new Set(groups.map(({ group }) => group)));
     this.#begin(scene, camera);
+    const { presentFrame } = scene.atlas;
     for (const { group, submap, packed } of groups) {
-      const { mapFromSubmap, ordinal, frame } = submap;
-      if (!camera.sees(transform(mapFromSubmap, packed.centre), packed.radius)) continue;
+      const { sceneFromSubmap, ordinal, robot, frame } = submap;
+      if (!camera.sees(transform(sceneFromSubmap, packed.centre), packed.radius)) continue;
       this.#bind(group, packed);
-      const origin = sub(transform(mapFromSubmap, packed.origin), camera.eye.origin);
-      const [hue, faded] = [(0.45 + ordinal * GOLDEN) % 1, frame === scene.atlas.presentFrame ? 0 : FADED];
-      this.#program.set({ origin, mapFromSubmap: mapFromSubmap.axes.flat(), hue, faded, setback: group.setback });
+      this.#program.set({
+        origin: sub(transform(sceneFromSubmap, packed.origin), camera.eye.origin),
+        mapFromSubmap: sceneFromSubmap.axes.flat(),
+        tint: scene.coloring === "robot" ? robotColor(robot) : submapColor(ordinal),
+        faded: scene.robots || frame === presentFrame ? 0 : FADED,
+        setback: group.setback,
+      });
       gl.drawElements(gl.TRIANGLES, packed.indices.length, gl.UNSIGNED_INT, 0);
     }
   }
@@ -134,12 +139,15 @@ export class SurfaceLayer {
       { data: packed.normals, type: gl.BYTE, size: 4 },
       { data: packed.colors, type: gl.UNSIGNED_BYTE, size: 4 },
     ];
-    for (const [at, { data, type, size }] of attributes.entries()) {
+    // New corrections change only the positions.
+    const onlyBent = upload.packed?.indices === packed.indices;
+    for (const [at, { data, type, size }] of attributes.slice(0, onlyBent ? 1 : undefined).entries()) {
       gl.bindBuffer(gl.ARRAY_BUFFER, upload.buffers[at]);
       gl.bufferData(gl.ARRAY_BUFFER, data, gl.STATIC_DRAW);
       gl.enableVertexAttribArray(at);
       gl.vertexAttribPointer(at, size, type, type !== gl.FLOAT, 0, 0);
     }
+    if (onlyBent) return;
     gl.bindBuffer(gl.ELEMENT_ARRAY_BUFFER, upload.buffers[attributes.length]);
     gl.bufferData(gl.ELEMENT_ARRAY_BUFFER, packed.indices, gl.STATIC_DRAW);
   }
