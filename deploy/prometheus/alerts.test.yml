@@ -225,3 +225,187 @@ tests:
           - exp_labels: {job: voxeld, instance: a, severity: warning}
             exp_annotations:
               summary: "Parts of the stored map are damaged. Check the disk, and run `voxeld inspect` on the map."
+
+  - name: submaps that keep waiting for the backend, not a burst
+    interval: 1m
+    input_series:
+      - series: voxeld_graph_waiting_submaps{job="voxeld", instance="a"}
+        values: 0 12x20
+      - series: voxeld_graph_waiting_submaps{job="voxeld", instance="b"}
+        values: 0 40x7 2x12
+    alert_rule_test:
+      - {alertname: VoxeldBackendBehind, eval_time: 8m, exp_alerts: []}
+      - alertname: VoxeldBackendBehind
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: a, severity: warning}
+            exp_annotations:
+              summary: "12 submaps wait for the backend, so the map is corrected late. Give it more cores."
+
+  - name: most closures dropped, not a few of many or two of three
+    interval: 1m
+    input_series:
+      - series: voxeld_graph_closures{job="voxeld", instance="a", state="dropped"}
+        values: 9x20
+      - series: voxeld_graph_closures{job="voxeld", instance="a", state="kept"}
+        values: 4x20
+      - series: voxeld_graph_closures{job="voxeld", instance="b", state="dropped"}
+        values: 9x20
+      - series: voxeld_graph_closures{job="voxeld", instance="b", state="kept"}
+        values: 80x20
+      - series: voxeld_graph_closures{job="voxeld", instance="c", state="dropped"}
+        values: 2x20
+      - series: voxeld_graph_closures{job="voxeld", instance="c", state="kept"}
+        values: 1x20
+    alert_rule_test:
+      - {alertname: VoxeldClosuresDropped, eval_time: 8m, exp_alerts: []}
+      - alertname: VoxeldClosuresDropped
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: a, severity: warning}
+            exp_annotations:
+              summary: "Most closures disagree with the rest. Check the odometry, poses.drift, and what AddClosure is given."
+
+  - name: a lasting outage of the uplink, not a short one
+    interval: 1m
+    input_series:
+      - series: voxeld_uplink_connected{job="voxeld", instance="a"}
+        values: 1 0x20
+      - series: voxeld_uplink_connected{job="voxeld", instance="b"}
+        values: 1x6 0x2 1x11
+    alert_rule_test:
+      - {alertname: VoxeldUplinkDown, eval_time: 4m, exp_alerts: []}
+      - alertname: VoxeldUplinkDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: a, severity: warning}
+            exp_annotations:
+              summary: "a cannot reach its station, and keeps its submaps. `voxeld status` says why."
+
+  - name: a backlog that grows on a working uplink, not one that drains or has no link
+    interval: 1m
+    input_series:
+      - series: voxeld_uplink_backlog_submaps{job="voxeld", instance="a"}
+        values: 10+1x20
+      - series: voxeld_uplink_connected{job="voxeld", instance="a"}
+        values: 1x20
+      - series: voxeld_uplink_backlog_submaps{job="voxeld", instance="b"}
+        values: 90-2x20
+      - series: voxeld_uplink_connected{job="voxeld", instance="b"}
+        values: 1x20
+      - series: voxeld_uplink_backlog_submaps{job="voxeld", instance="c"}
+        values: 10+1x20
+      - series: voxeld_uplink_connected{job="voxeld", instance="c"}
+        values: 0x20
+    alert_rule_test:
+      - {alertname: VoxeldUplinkBehind, eval_time: 8m, exp_alerts: []}
+      - alertname: VoxeldUplinkBehind
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: a, severity: warning}
+            exp_annotations:
+              summary: "Submaps are made faster than they are sent. Raise uplink.bandwidth or volume.voxel."
+
+  - name: a submap that the station has just refused, not an old one
+    interval: 1m
+    input_series:
+      - series: voxeld_uplink_refused_submaps_total{job="voxeld", instance="a"}
+        values: 0x4 1x15
+      - series: voxeld_uplink_refused_submaps_total{job="voxeld", instance="b"}
+        values: 3x20
+    alert_rule_test:
+      - {alertname: VoxeldUplinkRefused, eval_time: 3m, exp_alerts: []}
+      - alertname: VoxeldUplinkRefused
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: a, severity: warning}
+            exp_annotations:
+              summary: "The station has refused a submap for good. The log of either side says why."
+
+  - name: a robot that falls silent, not one that is back or long gone
+    interval: 1m
+    input_series:
+      - series: voxeld_robot_connected{job="voxeld", instance="s", robot="a"}
+        values: 1 0x20
+      - series: voxeld_robot_connected{job="voxeld", instance="s", robot="b"}
+        values: 1x6 0x2 1x11
+      - series: voxeld_robot_connected{job="voxeld", instance="s", robot="c"}
+        values: 0x20
+    alert_rule_test:
+      - {alertname: VoxeldRobotSilent, eval_time: 4m, exp_alerts: []}
+      - alertname: VoxeldRobotSilent
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: s, robot: a, severity: warning}
+            exp_annotations:
+              summary: "a has stopped calling the station. Check the robot and its link."
+
+  - name: a robot whose backlog grows, not one whose backlog drains or is small
+    interval: 1m
+    input_series:
+      - series: voxeld_robot_backlog_submaps{job="voxeld", instance="s", robot="a"}
+        values: 10+1x20
+      - series: voxeld_robot_backlog_submaps{job="voxeld", instance="s", robot="b"}
+        values: 90-2x20
+      - series: voxeld_robot_backlog_submaps{job="voxeld", instance="s", robot="c"}
+        values: 0+0.5x20
+    alert_rule_test:
+      - {alertname: VoxeldRobotBehind, eval_time: 8m, exp_alerts: []}
+      - alertname: VoxeldRobotBehind
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: s, robot: a, severity: warning}
+            exp_annotations:
+              summary: "The backlog of a grows. Check its link, and the station's load."
+
+  - name: a robot's submap that was just refused, not an old one
+    interval: 1m
+    input_series:
+      - series: voxeld_robot_refused_submaps_total{job="voxeld", instance="s", robot="a"}
+        values: 0x4 1x15
+      - series: voxeld_robot_refused_submaps_total{job="voxeld", instance="s", robot="b"}
+        values: 3x20
+    alert_rule_test:
+      - {alertname: VoxeldRobotRefused, eval_time: 3m, exp_alerts: []}
+      - alertname: VoxeldRobotRefused
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: s, robot: a, severity: warning}
+            exp_annotations:
+              summary: "A submap of a was refused for good. `voxeld status` gives the cause and the mend."
+
+  - name: a robot that maps apart, not one that joins, is away or has mapped nothing
+    interval: 1m
+    input_series:
+      - series: voxeld_robot_joined{job="voxeld", instance="s", robot="a"}
+        values: 0x40
+      - series: voxeld_robot_connected{job="voxeld", instance="s", robot="a"}
+        values: 1x40
+      - series: voxeld_robot_submaps{job="voxeld", instance="s", robot="a"}
+        values: 5x40
+      - series: voxeld_robot_joined{job="voxeld", instance="s", robot="b"}
+        values: 0x20 1x19
+      - series: voxeld_robot_connected{job="voxeld", instance="s", robot="b"}
+        values: 1x40
+      - series: voxeld_robot_submaps{job="voxeld", instance="s", robot="b"}
+        values: 5x40
+      - series: voxeld_robot_joined{job="voxeld", instance="s", robot="c"}
+        values: 0x40
+      - series: voxeld_robot_connected{job="voxeld", instance="s", robot="c"}
+        values: 0x40
+      - series: voxeld_robot_submaps{job="voxeld", instance="s", robot="c"}
+        values: 5x40
+      - series: voxeld_robot_joined{job="voxeld", instance="s", robot="d"}
+        values: 0x40
+      - series: voxeld_robot_connected{job="voxeld", instance="s", robot="d"}
+        values: 1x40
+      - series: voxeld_robot_submaps{job="voxeld", instance="s", robot="d"}
+        values: 0x40
+    alert_rule_test:
+      - {alertname: VoxeldRobotNotJoined, eval_time: 25m, exp_alerts: []}
+      - alertname: VoxeldRobotNotJoined
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {job: voxeld, instance: s, robot: a, severity: warning}
+            exp_annotations:
+              summary: "a is still apart. Take it to a mapped place, or give it --start-pose."

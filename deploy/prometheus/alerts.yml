@@ -92,3 +92,77 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Requests keep being refused for the reason {{ $labels.reason }}. Find the client that sends them."
+
+      - alert: VoxeldBackendBehind
+        expr: voxeld_graph_waiting_submaps{job="voxeld"} > 10
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} submaps wait for the backend, so the map is corrected late. Give it more cores."
+
+      - alert: VoxeldClosuresDropped
+        expr: >
+          voxeld_graph_closures{job="voxeld", state="dropped"} >= 5
+          > ignoring (state) voxeld_graph_closures{job="voxeld", state="kept"}
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Most closures disagree with the rest. Check the odometry, poses.drift, and what AddClosure is given."
+
+      - alert: VoxeldUplinkDown
+        expr: voxeld_uplink_connected{job="voxeld"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach its station, and keeps its submaps. `voxeld status` says why."
+
+      - alert: VoxeldUplinkBehind
+        expr: >
+          voxeld_uplink_backlog_submaps{job="voxeld"} > 10
+          and delta(voxeld_uplink_backlog_submaps{job="voxeld"}[5m]) > 0
+          and voxeld_uplink_connected{job="voxeld"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Submaps are made faster than they are sent. Raise uplink.bandwidth or volume.voxel."
+
+      - alert: VoxeldUplinkRefused
+        expr: increase(voxeld_uplink_refused_submaps_total{job="voxeld"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The station has refused a submap for good. The log of either side says why."
+
+      # It ends after an hour, as a station remembers robots that have left for good.
+      - alert: VoxeldRobotSilent
+        expr: >
+          voxeld_robot_connected{job="voxeld"} == 0
+          and max_over_time(voxeld_robot_connected{job="voxeld"}[1h]) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.robot }} has stopped calling the station. Check the robot and its link."
+
+      - alert: VoxeldRobotBehind
+        expr: >
+          voxeld_robot_backlog_submaps{job="voxeld"} > 10
+          and delta(voxeld_robot_backlog_submaps{job="voxeld"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The backlog of {{ $labels.robot }} grows. Check its link, and the station's load."
+
+      - alert: VoxeldRobotRefused
+        expr: increase(voxeld_robot_refused_submaps_total{job="voxeld"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A submap of {{ $labels.robot }} was refused for good. `voxeld status` gives the cause and the mend."
+
+      - alert: VoxeldRobotNotJoined
+        expr: >
+          voxeld_robot_joined{job="voxeld"} == 0
+          and voxeld_robot_connected{job="voxeld"} == 1
+          and voxeld_robot_submaps{job="voxeld"} > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.robot }} is still apart. Take it to a mapped place, or give it --start-pose."

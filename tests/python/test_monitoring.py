@@ -11,10 +11,25 @@ from urllib.request import ProxyHandler, Request, build_opener
 import pytest
 import yaml
 
-from harness import DEPLOY, PATIENCE, READ_TOKEN, Daemon, load_yaml, run, serve, started, wait_for, write_tokens
+from harness import (
+    DEPLOY,
+    FREE_PORT,
+    PATIENCE,
+    READ_TOKEN,
+    WRITE_TOKEN,
+    Daemon,
+    load_yaml,
+    run,
+    serve,
+    started,
+    wait_for,
+    write_tokens,
+)
+from harness import daemon as start
 
 RULES = [rule for group in load_yaml(DEPLOY / "prometheus/alerts.yml")["groups"] for rule in group["rules"]]
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/voxeld.json").read_text())
+OWN = 'job="voxeld", instance="$instance"'
 TARGETS = [target for panel in DASHBOARD["panels"] for target in panel["targets"]]
 
 
@@ -34,6 +49,7 @@ def selectors(expression):
 class Prometheus:
     url: str
     daemon: Daemon
+    station: Daemon
 
     def is_ready(self):
         try:
@@ -49,21 +65,22 @@ class Prometheus:
 
     def query(self, expression):
         """With the dashboard's variables filled in as Grafana would."""
-        expression = expression.replace("$instance", self.daemon.address).replace("$__rate_interval", "1m")
+        shown = self.station if "voxeld_robot_" in expression else self.daemon
+        expression = expression.replace("$instance", shown.address).replace("$__rate_interval", "1m")
         return self.api("query", query=expression)["result"]
 
     def values(self, expression):
         return [float(series["value"][1]) for series in self.query(expression)]
 
 
-def configuration(folder, daemon, open_daemon):
+def configuration(folder, daemon, station, open_daemon):
     """The shipped file at a faster pace, and two more jobs that send no token."""
     config = load_yaml(DEPLOY / "prometheus/prometheus.yml")
     config["global"] = dict.fromkeys(config["global"], "500ms")
     config["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in config["rule_files"]]
     (job,) = config["scrape_configs"]
     job["authorization"]["credentials_file"] = str(folder / "read-token")
-    job["static_configs"] = [{"targets": [daemon.address]}]
+    job["static_configs"] = [{"targets": [daemon.address, station.address]}]
     for name, target in [("tokenless", daemon), ("open", open_daemon)]:
         config["scrape_configs"].append({"job_name": name, "static_configs": [{"targets": [target.address]}]})
     path = folder / "prometheus.yml"
@@ -78,26 +95,33 @@ def free_address():
 
 @pytest.fixture(scope="module")
 def prometheus(tmp_path_factory):
-    """It has watched a daemon map the example's room, and lose one frame to a panic."""
+    """It has watched a daemon map the example's room, lose one frame to a panic, and report to a station."""
     folder = tmp_path_factory.mktemp("prometheus")
-    flags = [*write_tokens(folder), "--map", folder / "map"]
-    with serve(*flags, env={"VOXELD_FAULTS": "integration:panic:30:1"}) as daemon, serve() as open_daemon:
-        config, address = configuration(folder, daemon, open_daemon), free_address()
+    tokens = write_tokens(folder)
+    flags = [*tokens, "--map", folder / "map", "--name", "scout"]
+    env = {"VOXELD_FAULTS": "integration:panic:30:1", "VOXELD_STATION_TOKEN": WRITE_TOKEN}
+    with (
+        start("station", "--listen", FREE_PORT, *tokens) as station,
+        serve(*flags, "--station", station.url, env=env) as daemon,
+        serve() as open_daemon,
+    ):
+        config, address = configuration(folder, daemon, station, open_daemon), free_address()
         flags = [f"--config.file={config}", f"--storage.tsdb.path={folder}/data", f"--web.listen-address={address}"]
         with started(["prometheus", *flags]):
-            server = Prometheus(f"http://{address}", daemon)
+            server = Prometheus(f"http://{address}", daemon, station)
             wait_for(server.is_ready, "Prometheus")
-            wait_for(lambda: server.values('up{job="voxeld"}') == [1], "the first scrape")
+            wait_for(lambda: server.values('up{job="voxeld"}') == [1, 1], "the first scrape")
             daemon.run_example(folder / "mesh.npy")
             triangles = [daemon.status()["map"]["triangles"]]
-            wait_for(lambda: server.values('voxeld_mesh_triangles{job="voxeld"}') == triangles, "the whole mesh")
+            wait_for(lambda: server.values(f"voxeld_mesh_triangles{{{OWN}}}") == triangles, "the whole mesh")
+            wait_for(lambda: server.values('voxeld_robot_connected{robot="scout"}') == [1], "the robot")
             yield server
 
 
 def test_prometheus_has_the_daemons_counts(prometheus):
     def counts():
         frames = ["received_total{%s}", "integrated_total{%s}", 'dropped_total{%s, reason="crash"}']
-        return [prometheus.values("voxeld_frames_" + name % 'job="voxeld"') for name in frames]
+        return [prometheus.values("voxeld_frames_" + name % OWN) for name in frames]
 
     wait_for(lambda: counts() == [[60], [59], [1]], "the counts of frames")
 
@@ -112,9 +136,13 @@ def test_a_scrape_needs_the_read_token_only_where_the_daemon_has_tokens(promethe
 
 
 def test_promtool_passes_the_metrics(prometheus):
-    metrics = fetch(f"{prometheus.daemon.url}/metrics", {"Authorization": f"Bearer {READ_TOKEN}"})
-    assert "voxeld_frames_received_total 60" in metrics
-    run("promtool", "check", "metrics", stdin=metrics)
+    for daemon, line in [
+        (prometheus.daemon, "voxeld_frames_received_total 60"),
+        (prometheus.station, 'voxeld_robot_connected{robot="scout"}'),
+    ]:
+        metrics = fetch(f"{daemon.url}/metrics", {"Authorization": f"Bearer {READ_TOKEN}"})
+        assert line in metrics
+        run("promtool", "check", "metrics", stdin=metrics)
 
 
 def test_promtool_passes_the_configuration():
@@ -151,7 +179,8 @@ def test_each_dashboard_query_gives_series_with_the_labels_of_its_legend(prometh
         assert set(re.findall(r"\{\{(\w+)\}\}", target["legendFormat"])) <= set(series[0]["metric"]), target
 
 
-def test_the_dashboard_offers_the_daemon(prometheus):
+def test_the_dashboard_offers_each_daemon(prometheus):
     (variable,) = (variable for variable in DASHBOARD["templating"]["list"] if variable["name"] == "instance")
     selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
-    assert prometheus.api(f"label/{label}/values", **{"match[]": selector}) == [prometheus.daemon.address]
+    offered = prometheus.api(f"label/{label}/values", **{"match[]": selector})
+    assert set(offered) == {prometheus.daemon.address, prometheus.station.address}
