@@ -1,7 +1,7 @@
 //! The backend actor: takes finished submaps into the graph, and hands the fusion actor those to merge.
 //!
-//! It waits for each merge, so that no pose moves under one. Live, it has no budget but the lowest priority: it falls
-//! behind, and corrections come later.
+//! It waits for each merge, so that no pose moves under one. Live, it has the lowest priority. While submaps queue
+//! it hurries, and leaves merges for later.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,8 +12,10 @@ use super::stage::{Barrier, Flow, Post, Reach, Stage};
 use super::{Pace, Shared, Work, threads};
 use crate::Result;
 use crate::atlas::Pulse;
-use crate::backend::Backend as Engine;
+use crate::backend::{Backend as Engine, GraphSize};
 
+/// With so many submaps waiting, a live backend hurries.
+const BEHIND: u64 = 4;
 /// The wait after a failure.
 const RETRY: Duration = Duration::from_secs(1);
 /// A live daemon that stops catches up for at most this long. The next run does the rest.
@@ -53,6 +55,7 @@ impl Backend {
 
     /// False if there was nothing to take in.
     fn step(&mut self, post: &Post) -> Result<bool> {
+        self.engine.hurried = self.pace == Pace::Live && GraphSize::of(&self.shared.atlas).waiting >= BEHIND;
         let worked = self.work(post, |engine, pulse| engine.step(&|| post.faults.strike(), pulse))?;
         self.shared.meshed.send_if_modified(|_| worked);
         Ok(worked)
@@ -60,7 +63,7 @@ impl Backend {
 
     /// False if none was made.
     fn merge(&mut self, over: bool, post: &Post) -> Result<bool> {
-        let wanted = self.shared.config.submap.fuse && !self.shared.config.uplink.linked;
+        let wanted = self.shared.config.submap.fuse && !self.shared.config.uplink.linked && !self.engine.hurried;
         let Some(pair) =
             self.work(post, |engine, pulse| if wanted { engine.next_merge(over, pulse) } else { Ok(None) })?
         else {

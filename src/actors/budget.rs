@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-/// Over budget, one frame in this many keeps its colour.
-const COLOR_EVERY: u8 = 4;
+/// Over budget, one frame in this many is dealt with in full.
+const FULL_EVERY: u8 = 4;
 
-/// Over it, frames go without colour, and stereo pairs are matched at half their size.
+/// Over it, most frames get less work: no colour, half the size, no ray cast or no free space.
 pub(super) struct FrameBudget {
     limit: Duration,
-    /// Frames that are still to go without colour.
+    /// Frames that are still to get less.
     plain_frames: u8,
 }
 
@@ -17,15 +17,16 @@ impl FrameBudget {
         Self { limit, plain_frames: 0 }
     }
 
-    pub fn allows_color(&self, live: bool) -> bool {
+    pub fn allows_all(&self, live: bool) -> bool {
         !live || self.plain_frames == 0
     }
 
-    /// Takes the time that a frame took, and says whether it was over budget.
-    pub fn spend(&mut self, time: Duration, live: bool) -> bool {
-        let over = live && time > self.limit;
+    /// Takes the time that a frame took, and says whether it was over budget. So it is if its stage is `behind`, since
+    /// frames may come faster than the budget foresees.
+    pub fn spend(&mut self, time: Duration, behind: bool, live: bool) -> bool {
+        let over = live && (behind || time > self.limit);
         self.plain_frames = match self.plain_frames {
-            0 if over => COLOR_EVERY - 1,
+            0 if over => FULL_EVERY - 1,
             left => left.saturating_sub(1),
         };
         over
@@ -77,9 +78,13 @@ mod tests {
     fn over_budget_every_fourth_live_frame_keeps_its_colour() {
         let colored = |live, times: [u64; 10]| {
             let mut budget = FrameBudget::new(Duration::from_millis(10));
-            times.map(|time| (u8::from(budget.allows_color(live)), budget.spend(Duration::from_millis(time), live)).0)
+            times.map(|time| {
+                (u8::from(budget.allows_all(live)), budget.spend(Duration::from_millis(time), time == 0, live)).0
+            })
         };
         assert_eq!(colored(true, [20, 20, 20, 20, 20, 5, 5, 5, 5, 5]), [1, 0, 0, 0, 1, 0, 0, 0, 1, 1]);
-        assert_eq!(colored(false, [20; 10]), [1; 10]);
+        // A time of 0 stands for a stage that is behind.
+        assert_eq!(colored(true, [5, 0, 0, 0, 0, 0, 5, 5, 5, 5]), [1, 1, 0, 0, 0, 1, 0, 0, 0, 1]);
+        assert_eq!([[20; 10], [0; 10]].map(|times| colored(false, times)), [[1; 10]; 2]);
     }
 }

@@ -89,8 +89,10 @@ impl Stage for Integration {
             let mend = r#"raise it, reset the map, or set store.when_full to "forget_oldest""#;
             return ticket.drop_for(DropReason::Quota, Error::input("store.quota", "the map has reached it", mend));
         }
+        let mut hurried = false;
         if let Observation::View(view) = &mut frame.observation {
-            view.color.take_if(|_| !self.budget.allows_color(ticket.is_live()));
+            hurried = !self.budget.allows_all(ticket.is_live());
+            view.color.take_if(|_| hurried);
         }
         if let Some(why) = self.writer.follow(&frame) {
             self.end_submap(why, &frame, &ticket, post);
@@ -102,7 +104,7 @@ impl Stage for Integration {
             post.faults.strike();
             self.threads.install(|| self.writer.fuse(&frame, self.cloud_budget.share(live), &room))
         });
-        if fused.is_ok() && config.space.enabled {
+        if fused.is_ok() && config.space.enabled && !hurried {
             let carved = timings.time(Work::FreeSpace, || self.threads.install(|| self.writer.carve(&frame, &room)));
             (fused, time) = (carved.0, time + carved.1);
         }
@@ -110,7 +112,7 @@ impl Stage for Integration {
             fused = timings.time(Work::Backend, || self.writer.add_keyframe(&frame)).0;
         }
         let over = match frame.observation {
-            Observation::View(_) => self.budget.spend(time, live),
+            Observation::View(_) => self.budget.spend(time, ticket.behind || post.vitals.queued() > 2, live),
             _ => self.cloud_budget.spend(time, live),
         };
         post.vitals.worked(time, over);

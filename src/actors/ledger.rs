@@ -154,7 +154,7 @@ impl Feed {
     /// Counts a frame as received.
     pub(super) fn admit(self: &Arc<Self>, request: u64) -> Ticket {
         self.count(|counts| counts.received += 1);
-        Ticket { origin: self.origin(request), clue: None, open: true }
+        Ticket { origin: self.origin(request), clue: None, behind: false, open: true }
     }
 
     fn count(&self, change: impl Fn(&mut FrameCounts)) {
@@ -188,6 +188,8 @@ pub(super) struct Ticket {
     pub origin: Origin,
     /// From the odometry actor to the tracking actor, where poses are estimated.
     pub clue: Option<Box<Clue>>,
+    /// Other frames waited behind it at an earlier stage.
+    pub behind: bool,
     open: bool,
 }
 

@@ -1,7 +1,8 @@
 //! The tracking actor: refines odometry's pose for each frame of a depth camera against the map, and carries the other
 //! sensors' frames along.
 //!
-//! It waits until the frames before are fused, so the map that it sees depends on them alone.
+//! It waits until the frames before are fused, so the map that it sees depends on them alone. In a hurry it casts no
+//! ray, and need not wait.
 
 use std::sync::Arc;
 
@@ -18,6 +19,9 @@ use crate::{Error, Pose, Result};
 
 /// A pose that tracking or odometry is sure of drifts by this share of `poses.drift`.
 const SURE: f64 = 1.0 / 3.0;
+
+/// With so many frames waiting, it hurries. Integration does at fewer, since that costs no accuracy.
+const BEHIND: usize = 3;
 
 /// What odometry says of a frame.
 pub(super) struct Clue {
@@ -95,8 +99,10 @@ impl Tracking {
             post.faults.strike();
             return self.tracker.carry(*stamp, prior, body_from_sensor);
         };
-        self.wait_for(Reach::Fused, post);
-        let hurried = !self.budget.allows_color(live);
+        let hurried = !self.budget.allows_all(live);
+        if !hurried {
+            self.wait_for(Reach::Fused, post);
+        }
         let shot = Shot { sensor, stamp: *stamp, view, body_from_sensor, prior, hurried };
         let (shared, patience) = (Arc::clone(&self.shared), if live { Patience::Hurry } else { Patience::Wait });
         let (tracked, time) = shared.timings.time(Work::Tracking, || {
@@ -104,7 +110,7 @@ impl Tracking {
             let map = self.map();
             self.threads.install(|| self.tracker.track(&shot, &map, patience))
         });
-        post.vitals.worked(time, self.budget.spend(time, live));
+        post.vitals.worked(time, self.budget.spend(time, post.vitals.queued() >= BEHIND, live));
         tracked
     }
 }
@@ -118,6 +124,7 @@ impl Stage for Tracking {
         let Some(clue) = ticket.clue.take() else { return self.pass_on(frame, ticket, post) };
         let Tracked { odom_from_sensor, grade, fresh_start, misled } =
             self.track(&frame, &clue, ticket.is_live(), post);
+        ticket.behind = post.vitals.queued() > 0;
         let (whereabouts, stamp) = (&self.shared.whereabouts, frame.stamp);
         whereabouts.note(grade);
         *whereabouts.correction.lock() = self.tracker.correction();

@@ -110,8 +110,13 @@ impl Vitals {
         }
     }
 
+    /// The messages that wait for it.
+    pub fn queued(&self) -> usize {
+        (self.queued)()
+    }
+
     pub fn status(&self) -> ActorStatus {
-        let (state, queued) = (self.state(), (self.queued)());
+        let (state, queued) = (self.state(), self.queued());
         ActorStatus { name: self.name, state, queued, totals: self.record.lock().totals }
     }
 }

@@ -133,20 +133,25 @@ impl Backend {
                 }
                 tries += 1;
                 match self.is_sure(other, own) {
-                    true => hosts.push((covisibility(host, guest)?, host, (pair, state))),
+                    true => hosts.push((host, (pair, state))),
                     false => _ = self.refusals.0.insert(pair, Refusal { round: Some(round), ..state }),
                 }
                 pulse();
             }
-            let (shape, mut best) = (if hosts.is_empty() { continue } else { Shape::of(guest)? }, None);
-            for (covisibility, host, (pair, state)) in hosts {
-                let repetition = repetition(&Shape::of(host)?, &shape);
-                if repetition < REPEATED {
-                    self.refusals.0.insert(pair, state);
-                } else if best.is_none_or(|(weight, _)| (covisibility, repetition) > weight) {
-                    best = Some(((covisibility, repetition), host));
+            let (shape, mut fit) = (if hosts.is_empty() { continue } else { Shape::of(guest)? }, Vec::new());
+            for (host, (pair, state)) in hosts {
+                match repetition(&Shape::of(host)?, &shape) {
+                    ..REPEATED => _ = self.refusals.0.insert(pair, state),
+                    repetition => fit.push((host, repetition)),
                 }
                 pulse();
+            }
+            let mut best = None;
+            for &(host, repetition) in &fit {
+                let weight = (if fit.len() > 1 { covisibility(host, guest)? } else { 0 }, repetition);
+                if best.is_none_or(|(most, _)| weight > most) {
+                    best = Some((weight, host));
+                }
             }
             if let Some((_, host)) = best {
                 return Ok(Some([host, guest].map(Arc::clone)));

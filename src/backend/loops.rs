@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use nalgebra::{Isometry3, Matrix6, Vector3};
+use rayon::prelude::*;
 
 use super::{Backend, Shape};
 use crate::atlas::{LinkKind, Pulse, Situation, Submap};
@@ -49,12 +50,13 @@ impl Backend {
     pub(super) fn close_loops(&mut self, shape: &Shape, pulse: Pulse) -> Result<bool> {
         let (own_part, mut parts) = (shape.situation.placement.part, Vec::new());
         let (mut leads, mut failures) = (self.leads(shape, pulse)?, 0);
+        let loops = if self.hurried { 1 } else { LOOPS };
         leads.sort_by_key(|lead| lead.other.situation().placement.part == own_part);
         for lead in leads {
             let part = lead.other.situation().placement.part;
             let joins = usize::from(part != own_part);
             let is_worth_it = lead.keyframe.is_none() || lead.features >= FEATURES[joins];
-            if failures < FAILURES && is_worth_it && parts.iter().filter(|&&it| it == part).count() < LOOPS {
+            if failures < FAILURES && is_worth_it && parts.iter().filter(|&&it| it == part).count() < loops {
                 let fit = self.check(shape, &lead, joins)?.inspect(|fit| shape.link(&lead.other, LinkKind::Loop, fit));
                 failures += usize::from(fit.is_none());
                 parts.extend(fit.map(|_| part));
@@ -88,12 +90,15 @@ impl Backend {
     /// At most one for each other submap, the likeliest first.
     fn leads(&mut self, shape: &Shape, pulse: Pulse) -> Result<Vec<Lead>> {
         let ((finds, others), mut leads) = (self.search(&shape.submap, pulse)?, Vec::new());
-        for Find { own, submap, other: number, heading, .. } in finds {
+        let pair =
+            |find: &Find| Ok([shape.submap.keyframes.nth(find.own)?, others[find.submap].keyframes.nth(find.other)?]);
+        let pairs: Vec<_> = finds.iter().map(pair).collect::<Result<_>>()?;
+        let found = finds.par_iter().zip(pairs).map(|(find, [own, other])| match find.heading {
+            Some(heading) => Some((Pose(Isometry3::rotation(Vector3::z() * -f64::from(heading))), 0)),
+            None => locate(&own, &other),
+        });
+        for (&Find { own, submap, other: number, heading, .. }, found) in finds.iter().zip(found.collect::<Vec<_>>()) {
             let (other, eye) = (&others[submap], shape.situation.eye(own));
-            let found = match heading {
-                Some(heading) => Some((Pose(Isometry3::rotation(Vector3::z() * -f64::from(heading))), 0)),
-                None => locate(&*shape.submap.keyframes.nth(own)?, &*other.keyframes.nth(number)?),
-            };
             leads.extend(found.map(|(eye_from_other, features)| Lead {
                 other: Arc::clone(other),
                 own_from_other: eye * eye_from_other * other.situation().eye(number).inverse(),

@@ -1,7 +1,7 @@
 //! Keeps the map consistent: ties each finished submap to the others, solves their graph, and picks those to merge.
 //!
 //! All that lasts is in the submaps' situations, so after a restart it goes on where it was. It takes submaps in the
-//! order of their serial numbers, and its result does not depend on how far the writer has come meanwhile.
+//! order of their serial numbers, and unless it is hurried its result does not depend on how far the writer has come.
 
 mod bend;
 mod candidates;
@@ -69,13 +69,15 @@ pub(crate) struct Backend {
     refusals: Refusals,
     /// What the last solve took.
     pub solve_time: Duration,
+    /// Other submaps wait, so each gets one loop and no second look, and its last solve is left to the next.
+    pub hurried: bool,
 }
 
 impl Backend {
     pub fn new(atlas: Arc<Atlas>, config: &Config) -> Self {
         let rolling_quota = config.store.quota.filter(|_| config.store.when_full == WhenFull::ForgetOldest);
         let (solution, memory, refusals, solve_time) = Default::default();
-        Self { atlas, settings: config.backend, rolling_quota, solution, memory, refusals, solve_time }
+        Self { atlas, settings: config.backend, rolling_quota, solution, memory, refusals, solve_time, hurried: false }
     }
 
     /// Takes in the next finished submap, or else any links that were given. False if there was nothing to do.
@@ -107,6 +109,9 @@ impl Backend {
         }
         let mut added = self.register(&shape, pulse)?;
         drop(shape);
+        if self.hurried {
+            return Ok(());
+        }
         if submap.situation().links.iter().any(|link| link.kind == LinkKind::Loop && link.standing == Standing::Kept) {
             for earlier in self.before(submap).take(REVISITED).filter(|it| !it.place.held).collect::<Vec<_>>() {
                 added |= self.has_strangers(&earlier) && self.register(&Shape::of(&earlier)?, pulse)?;

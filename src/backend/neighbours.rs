@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use rayon::prelude::*;
+
 use super::{Backend, Shape, odometry};
 use crate::atlas::{LinkKind, Pulse, Situation, Submap};
 use crate::geometry::motion;
@@ -75,6 +77,7 @@ impl Backend {
             let (share, before_from_own) = odometry::as_given(&own, &before.situation())?;
             (share > 0.5).then(|| (before.place.id, before_from_own.inverse()))
         });
+        let mut partners = Vec::new();
         for (other, is_recent) in self.neighbours(&shape.submap) {
             if is_recent && given.is_some_and(|(before, _)| before != other.place.id)
                 || is_registered(&own, &other.situation())
@@ -82,10 +85,18 @@ impl Backend {
             {
                 continue;
             }
-            let other = Shape::of(&other)?;
+            partners.push((Shape::of(&other)?, is_recent));
+            pulse();
+        }
+        if partners.is_empty() {
+            return Ok(false);
+        }
+        let (field, sampling) = (shape.field(), self.settings.sampling);
+        let fits = partners.par_iter().map(|(other, _)| {
             let guess = own.pose().inverse() * other.situation.pose();
-            let fit = register(shape.field(), &other.outline.points, &guess, self.settings.sampling)
-                .filter(|fit| fit.overlap > OVERLAP);
+            register(field, &other.outline.points, &guess, sampling).filter(|fit| fit.overlap > OVERLAP)
+        });
+        for (fit, (other, is_recent)) in fits.collect::<Vec<_>>().into_iter().zip(partners) {
             let agreement = fit.map(|fit| shape.agreement(&other, &fit.fixed_from_moving)).transpose()?;
             if let Some(fit) = fit.filter(|_| agreement > Some(AGREEMENT)) {
                 let fit = match (is_recent, given) {

@@ -52,6 +52,8 @@ pub(super) fn run(args: Args) -> Result<()> {
         seconds = stamp.since(*first.get_or_insert(stamp)) * pace;
         let due = seconds >= config.live.mesh_interval.as_secs_f64() * f64::from(updates);
         updates += u32::from(due);
+        // As a planner would, so that the distance field is kept current. With no free space there is none.
+        let _ = mapper.pipeline.shared.field.probe(0);
         mapper.wait_for(if due { Reach::Swapped } else { Reach::Fused });
         if std::mem::replace(&mut begun, mapper.pipeline.shared.atlas.roll().1) < begun {
             mapper.wait_for(Reach::Settled);

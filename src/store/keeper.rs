@@ -22,6 +22,8 @@ use crate::{Config, Error, Result};
 /// A page is idle after this many frames, and still in use for this many.
 const IDLE: u64 = 300;
 const HOT: u64 = 2;
+/// Once no idle page is left, all are looked at again after this many frames.
+const PATROL: u64 = 90;
 /// With no frames, the clock runs as if they came at this rate.
 const FRAMES_A_SECOND: f64 = 30.0;
 /// The most pages that one step packs for being idle, and the most that it asks back.
@@ -71,6 +73,8 @@ struct Turn {
     last_step: (Instant, u64),
     /// The first submap and the next serial number at the last save.
     saved_roll: (Option<u64>, u64),
+    /// When idle pages are next looked for, on the pool's clock.
+    next_patrol: u64,
     closed: bool,
 }
 
@@ -109,6 +113,7 @@ impl Keeper {
                 last_weighed: now,
                 last_step: (now, 0),
                 saved_roll,
+                next_patrol: 0,
                 closed: false,
             }),
             health: Mutex::new(Health { failure: None, full: false, saved_up_to: now, saves: 0 }),
@@ -175,8 +180,12 @@ impl Keeper {
         if let Err(error) = self.ask_back() {
             self.health.lock().failure = Some(error.to_string());
         }
-        let idle_before = self.atlas.pool.now().saturating_sub(IDLE);
-        self.swap_out(0, idle_before, TRANSFERS, pulse);
+        let (pool, now) = (&self.atlas.pool, self.atlas.pool.now());
+        if now >= turn.next_patrol {
+            let before = pool.used();
+            self.swap_out(0, now.saturating_sub(IDLE), TRANSFERS, pulse);
+            turn.next_patrol = if pool.used() < before { now } else { now + PATROL };
+        }
         if self.is_pressed() {
             self.make_room(turn, self.mark(1).saturating_sub(self.wanted.swap(0, Relaxed)), pulse);
         }

@@ -257,7 +257,7 @@ impl Ingest {
         let (sensor, _) = self.sensors.get_mut(&*name).expect("sensors are never forgotten");
         let (config, mut remarks) = (&self.shared.config, Remarks::default());
         // A cloud's colours are decoded by now, so leaving them out would save nothing.
-        let with_color = config.depth.color && (matches!(content, Content::Cloud(_)) || self.budget.allows_color(live));
+        let with_color = config.depth.color && (matches!(content, Content::Cloud(_)) || self.budget.allows_all(live));
         let (prepared, mut time) = self.shared.timings.time(Work::Decode, || {
             post.faults.strike();
             content.prepare(sensor, placement, config, with_color, &mut remarks)
@@ -265,14 +265,14 @@ impl Ingest {
         let observation = prepared.and_then(|prepared| match prepared {
             Prepared::Ready(observation) => Ok(observation),
             Prepared::Pair(pair) => {
-                let size = if self.budget.allows_color(live) { Resolution::Full } else { Resolution::Half };
+                let size = if self.budget.allows_all(live) { Resolution::Full } else { Resolution::Half };
                 let matching = || pair.matched(sensor, placement, config, size, &mut remarks);
                 let matched = self.shared.timings.time(Work::Stereo, matching);
                 time += matched.1;
                 matched.0
             }
         });
-        post.vitals.worked(time, self.budget.spend(time, live));
+        post.vitals.worked(time, self.budget.spend(time, false, live));
         *self.shared.ledger.dropped_points.lock() += remarks.dropped;
         let place = format!("{name} at {stamp} s");
         let observation = match (remarks.no_depth, ticket.clue.as_mut().filter(|clue| clue.dense)) {

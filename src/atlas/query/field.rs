@@ -5,6 +5,7 @@
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use parking_lot::Mutex;
@@ -17,6 +18,9 @@ use crate::volume::{FieldTile, Member, PAGE, Reader};
 use crate::{Error, Result, Sample};
 
 type Key = [i32; 3];
+
+/// The tiles round the robot are kept ready for so many updates of the mesh after a query.
+const FOLLOWED: u32 = 128;
 
 struct Kept {
     tile: Arc<FieldTile>,
@@ -42,6 +46,8 @@ pub(crate) struct Field {
     /// For the tiles, in bytes.
     room: usize,
     tiles: Mutex<Tiles>,
+    /// How many more times the robot is followed, unless a query comes.
+    demand: AtomicU32,
 }
 
 impl Tiles {
@@ -62,7 +68,7 @@ impl Tiles {
 
 impl Field {
     pub fn new(atlas: Arc<Atlas>, settings: SpaceSettings, frame: Option<u64>, room: usize) -> Self {
-        Self { atlas, settings, frame, room, tiles: Mutex::default() }
+        Self { atlas, settings, frame, room, tiles: Mutex::default(), demand: 0.into() }
     }
 
     /// For one query, which may take up to `limit` samples.
@@ -70,14 +76,23 @@ impl Field {
         if !self.settings.enabled {
             return Err(Error::input("space.enabled", "is off, so there are no distances", "turn it on"));
         }
-        let (SpaceSettings { cell, reach, .. }, version) = (self.settings, self.atlas.space_version.load(SeqCst));
-        Ok(Probe { field: self, cell, max_distance: cell * f64::from(reach), limit, version, last: None })
+        self.demand.store(FOLLOWED, SeqCst);
+        Ok(self.unasked_probe(limit))
     }
 
-    /// Brings the tiles within half a tile of the robot up to date, so that queries there find them ready.
+    fn unasked_probe(&self, limit: usize) -> Probe<'_> {
+        let (SpaceSettings { cell, reach, .. }, version) = (self.settings, self.atlas.space_version.load(SeqCst));
+        Probe { field: self, cell, max_distance: cell * f64::from(reach), limit, version, last: None }
+    }
+
+    /// Brings the tiles within half a tile of the robot up to date, so that queries there find them ready. With no
+    /// query for a while it does nothing, and the next makes the tiles that it needs.
     pub fn follow_robot(&self) -> Result<()> {
         let Some(at) = self.atlas.whereabouts.lock().take() else { return Ok(()) };
-        let mut probe = self.probe(0)?;
+        if self.demand.try_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_err() {
+            return Ok(());
+        }
+        let mut probe = self.unasked_probe(0);
         let [low, high] = [-PAGE / 2, PAGE / 2].map(|side| at.map(|at| (at / probe.cell).floor() as i32 + side));
         Reader::keys(low, high).try_for_each(|key| probe.tile(key.at).map(drop))
     }
