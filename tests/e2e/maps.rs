@@ -185,3 +185,26 @@ async fn a_map_of_format_1_opens_whole() {
     daemon.stop().await;
     assert_eq!(folder.inspect("map").await["frames"], 8);
 }
+
+/// It holds 3 s of the simulated hall with drifting poses, at 12 cm: keyframes, signatures, links and two merges. It must
+/// never be made again.
+#[tokio::test]
+async fn a_merged_map_of_format_1_opens_whole() {
+    let (folder, fixture) = (Folder::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/map-format-1"));
+    let packed = std::fs::read(fixture.join("merged.redb.zlib")).unwrap();
+    folder.write("map/map.redb", miniz_oxide::inflate::decompress_to_vec_zlib(&packed).unwrap());
+    folder.write("map/FORMAT", std::fs::read(fixture.join("FORMAT")).unwrap());
+    let summary = folder.inspect("map").await;
+    let counts = ["submaps", "merged_submaps", "bricks", "triangles", "frames"].map(|name| summary[name].as_u64());
+    assert!(counts == [2, 2, 143, 5808, 30].map(Some) && summary["problems"] == serde_json::json!([]), "{summary}");
+
+    let daemon = folder.serve("--map map --same-frame").listen().await;
+    let graph = daemon.rpc().get_graph(wire::GetGraphRequest::default()).await.unwrap().into_inner();
+    assert_eq!((graph.nodes.len(), graph.edges.iter().filter(|edge| !edge.dropped).count()), (2, 4));
+    let last = daemon.poses(30).await[29].map_from_sensor.unwrap().position();
+    assert!(
+        last.iter().zip([-1.488280, -2.504957, 1.509313]).all(|(found, saved)| (found - saved).abs() < 1e-5),
+        "{last:?}"
+    );
+    assert_eq!(daemon.export().await.triangles.len(), 5380);
+}
