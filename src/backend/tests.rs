@@ -117,11 +117,3 @@ fn ten_laps_take_little_more_room_than_one() {
     let (one, ten, apart) = (run(1.0, true), run(10.0, true), run(10.0, false));
     assert!(2 * ten.bricks <= 3 * one.bricks && ten.surface <= 1.1 * apart.surface);
 }
-
-/// Its bays have the same floor, pillars and doors, and every few the same furniture.
-#[test]
-fn along_a_corridor_that_repeats_itself_no_loop_is_closed_and_good_poses_come_to_no_harm() {
-    let corridor = Simulation::named("corridor").unwrap().with_resolution(256).with_frames(600);
-    let outcome = run(&corridor, Some(&Drift { degrees: 0.05, ..Drift::default() }), "volume.voxel = 0.04");
-    assert!(outcome.graph.closures == 0 && outcome.path < 0.05);
-}

@@ -243,3 +243,15 @@ async fn what_lies_across_a_jump_of_the_pose_goes_along_into_a_new_frame() {
     until("the middle to move", async || errors().await[14] < 0.05).await;
     assert!(errors().await.iter().all(|&error| error < 0.05), "{:?}", errors().await);
 }
+
+/// Its bays have the same floor, pillars and doors, and every few the same furniture.
+#[tokio::test]
+async fn along_a_corridor_that_repeats_itself_no_loop_is_closed_and_good_poses_come_to_no_harm() {
+    let (flight, folder) = (Flight::of("corridor --width 320 --frames 600").await, Folder::new());
+    let odometry = flight.truth.drifted(Vector3::z() * 0.05, Vector3::zeros());
+    folder.write("poses.txt", odometry.text());
+    folder.voxeld("map --poses poses.txt --voxel 0.03 --out out").arg(&flight.recording).succeeds().await;
+    let [given, found] =
+        [odometry, Trajectory::parse(&folder.text("out/trajectory.txt"))].map(|poses| poses.error(&flight.truth));
+    assert!(folder.json("out/report.json")["loop_closures"] == 0 && found < given + 0.015, "{given} {found}");
+}
