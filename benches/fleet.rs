@@ -114,7 +114,7 @@ async fn link() {
     let mut site = station().await;
     let proxy = Proxy::with_delay(site.address, 2.5e5, Duration::from_millis(200)).await;
     let line = format!(
-        "serve --voxel 0.02 --map own --same-frame --name one --station {} --set uplink.farewell=100s",
+        "serve --voxel 0.04 --map own --same-frame --name one --station {} --set uplink.farewell=100s",
         proxy.url
     );
     let robot = folder.voxeld(&line).listen().await;
