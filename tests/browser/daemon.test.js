@@ -219,7 +219,7 @@ test("on a tablet all tools fit a finger, and fingers steer", async (t) => {
   const { page } = viewer;
   await viewer.holds(triangles);
   await viewer.keep("tablet");
-  for (const tool of await page.locator("nav button, nav input, .commands button").all()) {
+  for (const tool of await page.locator("nav button:not([data-only=station]), nav input, .commands button").all()) {
     const { x, y, width, height } = await tool.boundingBox();
     const inside = x >= 0 && y >= 0 && x + width <= TABLET.viewport.width && y + height <= TABLET.viewport.height;
     assert.ok(inside && Math.min(width, height) >= 44, await tool.getAttribute("id"));

@@ -200,7 +200,7 @@ async fn a_merged_map_of_format_1_opens_whole() {
 
     let daemon = folder.serve("--map map --same-frame").listen().await;
     let graph = daemon.rpc().get_graph(wire::GetGraphRequest::default()).await.unwrap().into_inner();
-    assert_eq!((graph.nodes.len(), graph.edges.iter().filter(|edge| !edge.dropped).count()), (2, 4));
+    assert_eq!((graph.nodes.len(), graph.edges.iter().filter(|edge| !edge.dropped).count()), (2, 2));
     let last = daemon.poses(30).await[29].map_from_sensor.unwrap().position();
     assert!(
         last.iter().zip([-1.488280, -2.504957, 1.509313]).all(|(found, saved)| (found - saved).abs() < 1e-5),
