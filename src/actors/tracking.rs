@@ -81,9 +81,8 @@ impl Tracking {
 
     /// The active submap and the one before, which holds most of what is in view just after a change.
     fn map(&self) -> Vec<Snapshot> {
-        let (atlas, mut map) = (&self.shared.atlas, Vec::new());
-        let (submaps, _) = atlas.roll();
-        for submap in submaps.iter().rev().take(2).take_while(|submap| submap.place.serial >= self.first_submap) {
+        let mut map = Vec::new();
+        for submap in self.shared.atlas.newest(2).iter().take_while(|submap| submap.place.serial >= self.first_submap) {
             let (odom_from_volume, settings) = (submap.place.odom_from_submap, submap.place.settings);
             map.extend(submap.voxels.read().map(|volume| Snapshot { volume, odom_from_volume, settings }));
             if submap.place.after_jump {

@@ -84,6 +84,10 @@ struct Roster {
 }
 
 impl Roster {
+    fn before(&self, place: &Place) -> Option<&Arc<Submap>> {
+        self.submaps.iter().rev().find(|it| it.place.serial < place.serial && it.place.frame == place.frame)
+    }
+
     fn forget(&mut self, version: u64, submap: Forgotten) {
         self.forgotten.push_back((version, submap));
         if self.forgotten.len() > REMEMBERED {
@@ -165,6 +169,16 @@ impl Atlas {
         (roster.submaps.clone(), roster.next_serial)
     }
 
+    /// The submap before one, in the same frame of odometry.
+    pub fn before(&self, place: &Place) -> Option<Arc<Submap>> {
+        self.roster.read().before(place).cloned()
+    }
+
+    /// The last few, the newest first.
+    pub fn newest(&self, count: usize) -> Vec<Arc<Submap>> {
+        self.roster.read().submaps.iter().rev().take(count).cloned().collect()
+    }
+
     /// Each with its situation, all as of one moment.
     pub fn survey(&self) -> Vec<(Arc<Submap>, Arc<Situation>)> {
         self.roster.read().submaps.iter().map(|submap| (Arc::clone(submap), submap.situation())).collect()
@@ -195,8 +209,7 @@ impl Atlas {
         let mut roster = self.roster.write();
         let place = place(roster.next_serial, roster.next_id);
         (roster.next_serial, roster.next_id.number) = (place.serial + 1, roster.next_id.number + 1);
-        let before =
-            roster.submaps.iter().rev().find(|other| other.place.frame == place.frame).map(|it| it.situation());
+        let before = roster.before(&place).map(|it| it.situation());
         let submap = Submap::begin(&self.pool, Situation::new(place, before.as_deref()));
         Arc::clone(roster.submaps.push_mut(Arc::new(submap)))
     }

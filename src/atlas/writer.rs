@@ -219,8 +219,8 @@ impl MapWriter {
         let jumped = sensor.motion.jumps(frame.stamp, pose, &config.submap);
         let given_jumped =
             sensor.given_motion.jumps(frame.stamp, frame.sureness.refined_from_given.inverse() * pose, &config.submap);
-        let (distance, angle) = if jumped { (0.0, 0.0) } else { last_pose.separation(&pose) };
-        self.doubt += frame.sureness.drift * (distance + angle * sensor.depth / 2.0) / sensors as f64;
+        let way = if jumped { 0.0 } else { last_pose.way_to(&pose, sensor.depth) };
+        self.doubt += frame.sureness.drift * way / sensors as f64;
 
         let submap = self.active.as_ref()?;
         let travel = config.submap.travel(frame.observation.max_range(config));

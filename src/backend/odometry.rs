@@ -19,7 +19,7 @@ const BEST: f64 = 0.1;
 /// Drift adds up along the way, and so from one keyframe to the next it is less than its share.
 const SHORT_TERM: f64 = 0.5;
 /// In tracking's own drift: given poses that differ from it by less than the first hold, and by more than the second yield.
-const DISSENT: [f64; 2] = [2.0, 2.75];
+const DISSENT: [f64; 2] = [0.8, 1.1];
 
 /// How far odometry had drifted halfway through a submap.
 pub(super) fn middle(situation: &Situation) -> Option<f64> {
@@ -56,8 +56,7 @@ pub(super) fn as_given(own: &Situation, before: &Situation) -> Option<(f64, Pose
         * end.odom_from_submap;
     let first = own.marks.first()?.pose;
     let path = Vec::from_iter(before.own_marks().iter().map(|mark| mark.pose).chain([tracked * first]));
-    let way: f64 =
-        path.array_windows().map(|[a, b]| a.separation(b)).map(|(shift, turn)| shift + turn * depth / 2.0).sum();
+    let way: f64 = path.array_windows().map(|[a, b]| a.way_to(b, depth)).sum();
     let (shift, turn) = (tracked * first).separation(&(given * first));
     let gap = shift.hypot(turn * depth) / (TRACKING_DRIFT * way).max(BEST * end.settings.voxel);
     Some((((DISSENT[1] - gap) / (DISSENT[1] - DISSENT[0])).clamp(0.0, 1.0), given))
@@ -74,9 +73,7 @@ pub(super) fn tempered(link: &Link, own: &Situation, before: Option<&Situation>)
 
 /// Marks a submap as taken in, and links it to the one before, which it returns.
 pub(super) fn link(atlas: &Atlas, submap: &Submap) -> Option<Arc<Submap>> {
-    let place = submap.place;
-    let before =
-        atlas.submaps().into_iter().rev().find(|it| it.place.serial < place.serial && it.place.frame == place.frame);
+    let (place, before) = (submap.place, atlas.before(&submap.place));
     let link = before.as_ref().and_then(|before| measured(&submap.situation(), &before.situation()));
     submap.amend(|situation| {
         situation.linked = true;

@@ -97,17 +97,31 @@ fn a_lasers_flight_of_400_m_is_mended_to_a_quarter_of_a_metre() {
     assert!(["", "backend.sampling = 1", "backend.loops = false"].map(error).iter().all(|&error| error < 0.25));
 }
 
+/// The hall with true poses, and then with drift: with loops and without. The camera is blind for 2.5 s from `start` on,
+/// and odometry then drifts so many `times` as much. `declared` is `poses.drift`.
+fn cameras_loop(start: f64, times: f64, declared: f64) -> [Outcome; 3] {
+    let (flight, drift) = (hall(1.4, 320), Drift { degrees: 0.5, stretch: 0.02, gap: (start..start + 2.5, times) });
+    let truth = run(&flight, Some(&Drift { degrees: 0.0, ..drift.clone() }), "volume.voxel = 0.02");
+    let [closed, open] = [true, false].map(|loops| {
+        run(&flight, Some(&drift), &format!("volume.voxel = 0.02\nposes.drift = {declared}\nbackend.loops = {loops}"))
+    });
+    assert!(open.path > 0.16 && open.graph.closures == 0 && closed.graph.closures > 0);
+    [truth, closed, open]
+}
+
 #[test]
 #[ignore = "takes half a minute"]
 fn a_cameras_loop_with_drift_far_beyond_the_band_is_closed_by_recognition() {
-    let (flight, drift) = (hall(1.4, 320), Drift { degrees: 0.5, stretch: 0.02, gap: (7.5..10.0, 10.0) });
-    let truth = run(&flight, Some(&Drift { degrees: 0.0, ..drift.clone() }), "volume.voxel = 0.02");
-    let [closed, open] = [true, false].map(|loops| {
-        run(&flight, Some(&drift), &format!("volume.voxel = 0.02\nposes.drift = 0.06\nbackend.loops = {loops}"))
-    });
-    assert!(open.path > 0.16 && open.graph.closures == 0 && closed.graph.closures > 0);
-    assert!(closed.path < open.path / 10.0 && closed.surface < open.surface / 5.0);
-    println!("the surface's error is {:.1} times that with true poses", closed.surface / truth.surface);
+    let [truth, closed, _] = cameras_loop(2.0, 20.0, 0.1);
+    assert!(closed.surface < 1.2 * truth.surface);
+}
+
+/// Tracking sees no drift along the bare wall either, and the loop cannot tell how much of the whole arose there.
+#[test]
+#[ignore = "takes half a minute"]
+fn a_loop_with_two_stretches_that_tracking_cannot_hold_is_closed_too() {
+    let [truth, closed, open] = cameras_loop(7.5, 10.0, 0.06);
+    assert!(closed.path < open.path / 10.0 && closed.surface < 2.0 * truth.surface);
 }
 
 #[test]

@@ -108,6 +108,12 @@ impl Pose {
         let distance = (self.0.translation.vector - other.0.translation.vector).norm();
         (distance, self.0.rotation.angle_to(&other.0.rotation))
     }
+
+    /// The way along which odometry drifts, in metres. A turn counts as it moves a point halfway to what is seen.
+    pub(crate) fn way_to(&self, other: &Self, depth: f64) -> f64 {
+        let (distance, angle) = self.separation(other);
+        distance + angle * depth / 2.0
+    }
 }
 
 impl Mul for Pose {

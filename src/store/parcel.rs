@@ -86,12 +86,10 @@ pub(crate) fn pack_parcel(atlas: &Atlas, submap: &Submap, start: Option<Pose>) -
             standing: Standing::New,
         }
     }));
-    let before =
-        atlas.submaps().into_iter().rev().find(|it| it.place.serial < place.serial && it.place.frame == place.frame);
     let head = HeadRecord {
         place: Some((&place).into()),
         situation: Some((&situation).into()),
-        follows: before.map(|before| before.place.id.run),
+        follows: atlas.before(&place).map(|before| before.place.id.run),
         start: start.map(|start| StartRecord { station_from_odom: numbers(start) }),
     };
     let mut parcel = head.encode_length_delimited_to_vec();

@@ -47,6 +47,7 @@ pub(super) struct Aligner<'a> {
     pub frame: &'a Images,
     /// Whether the geometric term is used.
     pub with_depth: bool,
+    pub color_weight: f64,
     /// The standard deviation of a reading at 1 m.
     pub noise: f32,
     /// The expected `camera_from_model`, and its standard deviations of translation and rotation.
@@ -79,8 +80,8 @@ impl Aligner<'_> {
                 let [depth, color] =
                     terms.map(|term| if term.landed < SCANT * pixels { Term::default() } else { term });
                 let texture = color.normal.constrained(self.model.reach, FAINT);
-                let measured =
-                    (depth.normal.within(&shape) + color.normal.within(&texture)).scaled(INDEPENDENT / pixels);
+                let by_color = color.normal.within(&texture).scaled(self.color_weight);
+                let measured = (depth.normal.within(&shape) + by_color).scaled(INDEPENDENT / pixels);
                 let step = (measured + Normal::prior(&motion(&(pose * self.prior.0.inverse())), self.prior.1)).solve();
                 pose = transform(&step) * pose;
                 found = Some(([depth, color], pixels, measured, texture));

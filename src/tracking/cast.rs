@@ -24,6 +24,14 @@ pub(crate) struct Snapshot {
     pub settings: VolumeSettings,
 }
 
+/// Where a cast takes its brightness from.
+#[derive(Clone, Copy)]
+pub(super) enum Colors {
+    /// It holds a camera that stays in one place. But it is blurred, which misleads a little, and the same way each frame.
+    Map,
+    Frame,
+}
+
 /// The bricks of a chunk and the next ones along each axis, 5³ with x fastest: all that its samples reach. The rest
 /// only round it up.
 type Reach<'a> = [&'a Brick; 128];
@@ -126,12 +134,13 @@ impl Placement {
 /// The part of a snapshot round a frame's readings.
 struct Field<'a> {
     placement: Placement,
+    colors: Colors,
     reaches: FxHashMap<ChunkKey, Box<Reach<'a>>>,
     nothing: Reach<'a>,
 }
 
 impl<'a> Field<'a> {
-    fn new(placement: Placement, chunks: &'a FxHashMap<ChunkKey, Arc<Chunk>>) -> Self {
+    fn new(placement: Placement, colors: Colors, chunks: &'a FxHashMap<ChunkKey, Arc<Chunk>>) -> Self {
         let nothing = [Brick::unobserved(); _];
         let reach = |&key: &ChunkKey| {
             let mut reach = Box::new(nothing);
@@ -148,7 +157,7 @@ impl<'a> Field<'a> {
             }
             (key, reach)
         };
-        Self { placement, reaches: chunks.keys().map(reach).collect(), nothing }
+        Self { placement, colors, reaches: chunks.keys().map(reach).collect(), nothing }
     }
 
     /// By trilinear interpolation, with the distance in bands as its `depth`.
@@ -192,7 +201,8 @@ impl<'a> Field<'a> {
             greys[corner] = colors.simd_lt(0).select(brightnesses(colors), zero + f32::NAN);
         }
         let depth = interpolate(distances, &places.along) * (Voxel::BAND as f32).recip();
-        Hits { depth, grey: if COLOR { interpolate(greys, &places.along) } else { zero }, weight: weight.to_float() }
+        let grey = if COLOR { interpolate(greys, &places.along) } else { zero + f32::NAN };
+        Hits { depth, grey, weight: weight.to_float() }
     }
 
     /// The surface within a band of each reading along the rays `(x, y, 1)`.
@@ -203,7 +213,11 @@ impl<'a> Field<'a> {
         let band = ((levels + 127) << 23).bitcast::<f32x16<S>>() * placement.band;
         let first = self.sample::<S, false>(&placement.locate(rays, readings, levels), readings.simd_gt(0.0));
         let next = first.depth.mul_add(band, readings);
-        let second = self.sample::<S, true>(&placement.locate(rays, next, levels), first.weight.simd_gt(0.0));
+        let (places, met) = (placement.locate(rays, next, levels), first.weight.simd_gt(0.0));
+        let second = match self.colors {
+            Colors::Map => self.sample::<S, true>(&places, met),
+            Colors::Frame => self.sample::<S, false>(&places, met),
+        };
         // Seen from elsewhere, the field is steeper or flatter along a ray than distance is.
         let slope = first.depth.abs().simd_gt(0.02).select((one - second.depth / first.depth).max(0.5).min(3.0), one);
         let weight = second.depth.abs().simd_lt(0.5).select(second.weight, f32x16::splat(readings.simd, 0.0));
@@ -240,7 +254,7 @@ pub(super) fn cast(
     level: Level,
     map: &[Snapshot],
     odom_from_camera: &Isometry3<f64>,
-    frame: &Images,
+    (frame, colors): (&Images, Colors),
     patience: Patience,
 ) -> [Plane; 2] {
     let (mut depth, mut grey, readings) = (frame.depth[0].clone(), frame.depth[0].clone(), &frame.depth[0]);
@@ -249,7 +263,7 @@ pub(super) fn cast(
         (placement, placement.open(level, &snapshot.volume, readings, patience))
     };
     let opened: Vec<_> = map.iter().map(open).collect();
-    let fields: Vec<_> = opened.iter().map(|(placement, chunks)| Field::new(*placement, chunks)).collect();
+    let fields: Vec<_> = opened.iter().map(|(placement, chunks)| Field::new(*placement, colors, chunks)).collect();
     let color = frame.grey.as_ref().map(|(grey, color_from_depth)| (&grey[0], color_from_depth.cast::<f32>()));
     let rows =
         depth.values.par_chunks_mut(readings.width.max(1)).zip(grey.values.par_chunks_mut(readings.width.max(1)));

@@ -7,6 +7,7 @@ mod align;
 mod cast;
 mod images;
 mod model;
+mod scale;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -19,9 +20,11 @@ use nalgebra::{Isometry3, Matrix6, Vector3, Vector6};
 use rayon::prelude::*;
 
 use self::align::{Aligner, Alignment};
+use self::cast::Colors;
 pub(crate) use self::cast::Snapshot;
 use self::images::{Imager, Images};
 use self::model::Model;
+use self::scale::Scale;
 use crate::config::DepthSettings;
 use crate::geometry::{Normal, motion, part_of};
 use crate::odometry::{Grade, Prior, Source};
@@ -39,11 +42,13 @@ const GATE: f64 = 28.0;
 const MODEL_ERROR: f64 = 0.003;
 /// Other seeds are tried too where the guess may be off by this share of the scene's depth.
 const VAGUE: f64 = 0.12;
+/// The weight of colour beside depth and odometry. Depth drifts less, and odometry holds what it leaves free.
+const GUIDED_COLOR: f64 = 0.3;
 /// The failures in a row after which the model is given up.
 const PATIENCE: u32 = 3;
 /// In seconds. With no odometry, motion is carried on for at most this long.
 const MAX_COAST: f64 = 0.3;
-/// With no odometry, a fit may be to a like place after a pause of so many seconds, and so many usual intervals.
+/// A fit that odometry does not guide may be to a like place after a pause of so many seconds, and so many usual intervals.
 const PAUSE: [f64; 2] = [1.0, 4.0];
 
 /// One frame of a depth camera, and what odometry says of it.
@@ -83,6 +88,7 @@ struct Last {
     prior: Prior,
     /// The step that led to it, and the seconds that it took.
     step: (Isometry3<f64>, f64),
+    scale: Scale,
 }
 
 pub(crate) struct Tracker {
@@ -123,7 +129,9 @@ impl Tracker {
         let mut eye = self.eyes.remove(shot.sensor).unwrap_or_default();
         let frame = eye.imager.images(self.level, shot.view, &self.settings);
         if let Some((latest, pose)) = eye.latest.take_if(|_| !shot.hurried || eye.model.is_none()) {
-            eye.model = Some(Model::new(self.level, pose, cast::cast(self.level, map, &pose, &latest, patience)));
+            let colors = if shot.prior.source.has_position() { Colors::Frame } else { Colors::Map };
+            let seen = cast::cast(self.level, map, &pose, (&latest, colors), patience);
+            eye.model = Some(Model::new(self.level, pose, seen));
         }
         let has_depth = frame.has_depth();
 
@@ -131,7 +139,9 @@ impl Tracker {
         let mut found = eye.model.as_ref().and_then(|model| self.align(shot, model, &frame, &guess));
         // In a hurry, odometry was held against colour alone, whose failure says nothing of it.
         let (mut misled, tested) = (false, has_depth && !(shot.hurried && guess.source.has_position()));
-        if let Some(model) = eye.model.as_ref().filter(|_| found.is_none() && tested && guess.source != Source::None) {
+        let paused = self.last.is_some_and(|last| shot.stamp.since(last.stamp) > PAUSE[0].max(PAUSE[1] * last.step.1));
+        let is_suspect = found.is_none() && tested && guess.source != Source::None;
+        if let Some(model) = eye.model.as_ref().filter(|_| is_suspect && !(paused && guess.source.has_position())) {
             found = self.align(shot, model, &frame, &self.guess(shot.stamp, &Prior::none(), &shot.body_from_sensor));
             // Against odometry of its own, only a result that leaves no doubt counts.
             found
@@ -148,7 +158,6 @@ impl Tracker {
             (false, true) => (guess.odom_from_sensor, if self.last.is_some() { Grade::Degraded } else { Grade::Good }),
             (false, false) => (guess.odom_from_sensor, Grade::Lost),
         });
-        let paused = self.last.is_some_and(|last| shot.stamp.since(last.stamp) > PAUSE[0].max(PAUSE[1] * last.step.1));
         let fresh_start = fresh_start || paused && has_depth && found.is_some();
         let fresh_start = fresh_start && !guess.source.has_position() && self.last.is_some() && self.eyes.is_empty();
         if grade != Grade::Lost {
@@ -162,7 +171,7 @@ impl Tracker {
     }
 
     fn place(&mut self, stamp: Stamp, prior: Prior, mut odom_from_body: Isometry3<f64>, grade: Grade) {
-        let mut step = (Isometry3::identity(), 1.0);
+        let (mut step, mut scale) = ((Isometry3::identity(), 1.0), Scale::default());
         odom_from_body.rotation.renormalize();
         if let Some(last) = self.last {
             let seconds = stamp.since(last.stamp);
@@ -174,8 +183,16 @@ impl Tracker {
             } else {
                 last.step
             };
+            if prior.source == Source::Cameras && prior.follows(&last.prior) {
+                let given = last.prior.odom_from_body.0.inv_mul(&prior.odom_from_body.0).translation.vector;
+                scale = if seconds > 1e-3 {
+                    last.scale.after(&step.0.translation.vector, &given, seconds)
+                } else {
+                    last.scale
+                };
+            }
         }
-        self.last = Some(Last { stamp, odom_from_body, prior, step });
+        self.last = Some(Last { stamp, odom_from_body, prior, step, scale });
     }
 
     fn guess(&self, stamp: Stamp, prior: &Prior, body_from_sensor: &Pose) -> Guess {
@@ -192,7 +209,10 @@ impl Tracker {
         match source {
             Source::None => {}
             Source::Gyroscope => step.rotation = given.0.rotation,
-            _ => step = given.0,
+            _ => {
+                step =
+                    Isometry3::from_parts((given.0.translation.vector * last.scale.factor()).into(), given.0.rotation)
+            }
         }
         let (distance, angle) = (step.translation.vector.norm(), step.rotation.angle());
         // What a hand or a small drone can change in this time.
@@ -201,9 +221,8 @@ impl Tracker {
             Source::None => free,
             Source::Gyroscope => [free[0], 0.01 + 0.1 * angle + 0.05 * seconds],
             Source::Outside => [0.01 + 0.1 * distance + 0.05 * seconds, 0.01 + 0.1 * angle + 0.05 * seconds],
-            Source::Cameras | Source::Laser => {
-                [0.002 + 0.02 * distance + 0.02 * seconds, 0.001 + 0.01 * angle + 0.005 * seconds]
-            }
+            Source::Cameras => [0.004 + 0.2 * distance + 0.1 * seconds, 0.002 + 0.02 * angle + 0.01 * seconds],
+            Source::Laser => [0.002 + 0.02 * distance + 0.02 * seconds, 0.001 + 0.01 * angle + 0.005 * seconds],
         };
         Guess { odom_from_sensor: last.odom_from_body * step * body_from_sensor.0, source, doubt }
     }
@@ -212,7 +231,8 @@ impl Tracker {
     fn align(&self, shot: &Shot, model: &Model, frame: &Images, guess: &Guess) -> Option<(Isometry3<f64>, Grade)> {
         let (expected, guided) = (guess.odom_from_sensor.inv_mul(&model.odom_from_model), guess.source.has_position());
         let (level, noise, with_depth) = (self.level, self.settings.noise as f32, !(shot.hurried && guided));
-        let aligner = Aligner { level, model, frame, with_depth, noise, prior: (expected, guess.doubt) };
+        let color_weight = if guided && with_depth && frame.has_depth() { GUIDED_COLOR } else { 1.0 };
+        let aligner = Aligner { level, model, frame, with_depth, color_weight, noise, prior: (expected, guess.doubt) };
         let (mut near, by_depth) = (aligner.approach(expected), with_depth && frame.has_depth());
         let vague = guess.doubt[0] > VAGUE * model.reach;
         if (vague || near.agreement < AGREEMENTS[0]) && by_depth && !guided {

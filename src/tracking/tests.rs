@@ -19,6 +19,8 @@ struct Bench {
     volume: Arc<Volume>,
     frames: u32,
     hurried: bool,
+    /// Of its priors.
+    source: Source,
 }
 
 impl Bench {
@@ -27,7 +29,16 @@ impl Bench {
         config.set("volume.voxel", "2cm").unwrap();
         let camera = Camera::new(160, 120, [110.0, 110.0, 79.5, 59.5], lens).unwrap();
         let (tracker, volume) = (Tracker::new(config.depth), Arc::new(Volume::empty()));
-        Self { config, camera, renderer: DepthCamera::new(camera), tracker, volume, frames: 0, hurried: false }
+        Self {
+            config,
+            camera,
+            renderer: DepthCamera::new(camera),
+            tracker,
+            volume,
+            frames: 0,
+            hurried: false,
+            source: Source::Outside,
+        }
     }
 
     fn view(&self, scene: &Scene, pose: &Pose) -> View {
@@ -45,11 +56,11 @@ impl Bench {
         }]
     }
 
-    /// Frames come at 15 Hz. A prior is from outside.
+    /// Frames come at 15 Hz.
     fn track(&mut self, view: &View, prior: Option<Pose>) -> Tracked {
         let prior = prior.map_or(Prior::none(), |odom_from_body| Prior {
             odom_from_body,
-            source: Source::Outside,
+            source: self.source,
             ..Prior::none()
         });
         let (stamp, hurried) = (Stamp::from_seconds(f64::from(self.frames) / 15.0), self.hurried);
@@ -84,6 +95,34 @@ fn sliding(frame: u32) -> Pose {
 fn without_depth(mut view: View) -> View {
     view.depth.pixels = DepthPixels::U16(vec![0; 160 * 120]);
     view
+}
+
+#[test]
+fn visual_odometry_of_the_wrong_scale_does_no_harm_even_in_a_hurry() {
+    let room = room();
+    for scale in [0.6, 1.5] {
+        let mut bench = Bench { source: Source::Cameras, ..Bench::new(Lens::Pinhole) };
+        for frame in 0..40 {
+            let truth = room.pose_at(0.0).inverse() * room.pose_at(f64::from(frame) / 15.0);
+            let mut prior = truth;
+            (prior.0.translation.vector, bench.hurried) =
+                (truth.0.translation.vector * scale, frame > 20 && frame % 4 > 0);
+            let tracked = bench.track(&bench.view(room.scene(), &(room.pose_at(0.0) * truth)), Some(prior));
+            let (metres, _) = tracked.odom_from_sensor.separation(&truth);
+            assert!(metres < 0.03, "{scale} {frame}: {metres} of {}", prior.separation(&truth).0);
+        }
+    }
+}
+
+#[test]
+fn after_a_pause_odometry_is_not_overruled_by_a_like_place() {
+    let (scene, mut bench) = (wall(Paint::Plain(0x808080)), Bench::new(Lens::Pinhole));
+    for frame in [0, 1, 2, 3, 150, 151] {
+        bench.frames = frame;
+        let Tracked { odom_from_sensor, misled, .. } =
+            bench.track(&bench.view(&scene, &sliding(frame)), Some(sliding(frame)));
+        assert!(odom_from_sensor.separation(&sliding(frame)).0 < 0.02 && !misled, "{frame}");
+    }
 }
 
 #[test]
@@ -199,7 +238,7 @@ fn the_ray_cast_gives_the_fused_surface_and_not_the_last_frames_noise() {
     let mut view = bench.view(&scene, &pose);
     (view.metres_per_unit, view.color) = (0.00101, None);
     let frame = Imager::default().images(Level::new(), &view, &bench.config.depth);
-    let [depth, grey] = cast::cast(Level::new(), &bench.map(), &pose.0, &frame, Patience::Wait);
+    let [depth, grey] = cast::cast(Level::new(), &bench.map(), &pose.0, (&frame, Colors::Map), Patience::Wait);
     let near = |plane: &Plane, value: f32, within: f32| {
         plane.values.iter().filter(|found| (*found - value).abs() < within).count()
     };
