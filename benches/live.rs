@@ -28,6 +28,8 @@ use crate::tape::{raw, stamp_of, tape};
 /// 1 Mbit/s, in bytes.
 const THROTTLE: f64 = 1e6 / 8.0;
 
+const SETTLING_NS: i64 = 500_000_000;
+
 /// When a stamp was sent, or was first shown.
 type Event = (i64, Instant);
 
@@ -107,7 +109,9 @@ async fn run(daemon: &Daemon, items: &[Item], direct: usize, throttled: usize) {
 
     let (mut sent, counts) = replay(items, daemon).await;
     let fused = daemon.poses(counts.integrated as usize).await;
-    sent.retain(|&(stamp, _)| fused.iter().any(|pose| pose.stamp_ns == stamp));
+    // The frames that waited for odometry's start say nothing of the pace afterwards.
+    let started = fused[0].stamp_ns + if counts.dropped.contains_key("no_pose") { SETTLING_NS } else { 0 };
+    sent.retain(|&(stamp, _)| stamp >= started && fused.iter().any(|pose| pose.stamp_ns == stamp));
     ending.send_replace(Some(fused.last().unwrap().stamp_ns));
     let mut followed: Vec<_> = join_all(followers).await.into_iter().map(Result::unwrap).collect();
 

@@ -29,6 +29,8 @@ struct Waiting {
     /// The seconds from the stamp to the first and the last beam, for a cloud whose points have times.
     sweep: Option<(f32, f32)>,
     bytes: usize,
+    /// It came while odometry was starting. Such frames get their poses all at once.
+    early: bool,
 }
 
 impl Waiting {
@@ -185,7 +187,7 @@ impl Odometry {
             }
         }
         let bytes = frame.frame().map_or(0, |frame| frame.bytes);
-        self.waiting.push_back(Waiting { frame, ticket, stamp, sweep, bytes });
+        self.waiting.push_back(Waiting { frame, ticket, stamp, sweep, bytes, early: self.estimator.starting() > 0.0 });
     }
 
     /// Passes on the frames whose poses are known, and those that are `overdue` with the best that there is.
@@ -214,7 +216,7 @@ impl Odometry {
             || self.waiting.iter().skip(1).map(|it| it.bytes).sum::<usize>() > self.shared.keeper.budget.waiting()
     }
 
-    fn pass_on(&mut self, Waiting { frame, mut ticket, stamp, sweep, .. }: Waiting, post: &Post) {
+    fn pass_on(&mut self, Waiting { frame, mut ticket, stamp, sweep, early, .. }: Waiting, post: &Post) {
         let sensor = frame.frame().map_or("", |frame| frame.sensor);
         let Some(body_from_sensor) = self.estimator.calibration(sensor).map(|it| it.body_from_sensor) else {
             return ticket.drop_for(DropReason::NoCalibration, uncalibrated(sensor));
@@ -243,7 +245,11 @@ impl Odometry {
             self.shared.whereabouts.note(Grade::Lost);
             return ticket.drop_for(reason, Error::input("pose", format_args!("{problem} at {stamp} s"), mend));
         };
-        if ticket.is_live() && self.ingest.is_full() {
+        // The queue is left to the last of a start's frames, since what follows must not wait for the rest.
+        if ticket.is_live() && early && self.waiting.len() >= self.ingest.capacity().unwrap_or(usize::MAX) {
+            let problem = format_args!("odometry had not started at {stamp} s");
+            return ticket.drop_for(DropReason::NoPose, Error::input("pose", problem, "this ends once it has"));
+        } else if ticket.is_live() && self.ingest.is_full() {
             return ticket.shed("ingest");
         }
         ticket.clue = Some(Box::new(Clue { prior, body_from_sensor, dense, no_depth: None }));
