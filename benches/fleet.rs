@@ -6,13 +6,17 @@
 #[allow(dead_code, unused_imports)]
 #[path = "../tests/e2e/support/mod.rs"]
 mod support;
+#[path = "support/uplink.rs"]
+mod uplink;
 
 use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use nalgebra::Vector3;
 use tokio::time::sleep;
 
-use crate::support::{Daemon, Flight, Folder, Proxy, wire};
+use crate::support::{Daemon, Flight, Folder, Proxy, Trajectory, wire};
+use crate::uplink::Uplink;
 
 #[tokio::main]
 async fn main() {
@@ -58,7 +62,7 @@ async fn graph() {
     );
 }
 
-/// One robot's flight through the flat, sent 16 times at its own pace. All share one place, so all are joined and merged.
+/// One robot's uplink from the flat, sent 16 times at its own pace. All share one place, so all are joined and merged.
 async fn robots() {
     let (flight, folder) = (Flight::of("flat --width 320").await, Folder::new());
     let voxel = std::env::var("VOXEL").unwrap_or("0.04".into());
@@ -67,22 +71,28 @@ async fn robots() {
         .arg(&flight.recording)
         .succeeds()
         .await;
-    let (station, start, mut robots) =
-        (folder.voxeld("station --map site --memory 256MiB").listen().await, Instant::now(), Vec::new());
+    let uplink = Uplink::record(&folder, "own").await;
+    let (station, start) = (
+        folder.voxeld("station --map site --memory 256MiB --set store.final_mesh=false").listen().await,
+        Instant::now(),
+    );
+    let delays = Vec::from_iter((0..16).map(|robot| robot * Duration::from_millis(500)));
+    let robots = join_all(delays.iter().map(async |&delay| {
+        sleep(delay).await;
+        uplink.play(&station.url, format!("robot-{}", delay.as_millis())).await;
+    }));
     let (mut backlogs, mut resident) = (Vec::new(), 0.0);
-    for tick in 0.. {
-        if tick < 16 {
-            robots.push(station.client(&format!("replay own --name robot-{tick} --to")).spawn());
+    let watch = async {
+        loop {
+            sleep(Duration::from_millis(500)).await;
+            let made: u64 = delays.iter().map(|&delay| uplink.made(start.elapsed().saturating_sub(delay))).sum();
+            let status = station.status().await;
+            let arrived: u64 = status.station.unwrap().robots.iter().map(|robot| robot.submaps).sum();
+            backlogs.push(made.saturating_sub(arrived) + status.backend.unwrap().waiting_submaps);
+            resident = station.metric("process_resident_memory_bytes").await.max(resident);
         }
-        sleep(Duration::from_millis(500)).await;
-        let status = station.status().await;
-        let unsent: u64 = status.station.unwrap().robots.iter().map(|robot| robot.backlog_submaps).sum();
-        backlogs.push(unsent + status.backend.unwrap().waiting_submaps);
-        resident = station.metric("process_resident_memory_bytes").await.max(resident);
-        if !robots.iter_mut().any(|robot| robot.is_running()) {
-            break;
-        }
-    }
+    };
+    tokio::select! { _ = robots => {}, () = watch => {} }
     let (backend, status, seconds) =
         (caught_up(&station).await, station.status().await, flight.truth.0.last().unwrap().0);
     let robots = status.station.unwrap().robots;
@@ -105,6 +115,10 @@ async fn robots() {
         bytes as f64 / 2e3 / seconds
     );
     println!("the site takes {:.1} MB on disk", status.store.unwrap().bytes as f64 / 1e6);
+    station.stop().await;
+    folder.voxeld("export site --out paths.txt").succeeds().await;
+    let error = Trajectory::parse(&folder.text("paths.txt")).error(&flight.truth);
+    println!("all paths together lie {:.1} cm from the true one", 100.0 * error);
 }
 
 /// A live robot behind 2 Mbit/s and 200 ms each way, with an outage of 60 s and a kill of each side.

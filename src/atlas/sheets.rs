@@ -161,9 +161,11 @@ impl Atlas {
         submap.space.edit(|layer| layer.take(1, space))?;
         submap.trail.edit(|layer| layer.take(waypoints, trail))?;
         submap.keyframes.edit(|layer| layer.take(1, keyframes))?;
+        // Here it does not wait for the backend's turn.
+        submap.outline()?;
         self.publish(|version| {
             let (mut roster, place) = (self.roster.write(), submap.place);
-            if let Some(before) = roster.submaps.iter().rev().find(|other| other.place.frame == place.frame) {
+            if let Some(before) = roster.before(&place) {
                 submap.amend(|situation| situation.placement = place.following(Some(&before.situation())));
             }
             Some(submap.progress.lock())

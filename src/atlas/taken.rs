@@ -61,6 +61,8 @@ impl Atlas {
     }
 
     pub fn has_taken(&self, id: SubmapId) -> bool {
-        self.taken(id.robot).iter().any(|(run, numbers)| *run == id.run && numbers.contains(&id.number))
+        let roster = self.roster.read();
+        roster.bygones.0.get(&(id.robot, id.run)).is_some_and(|&(_, last)| id.number <= last)
+            || roster.submaps.iter().rev().any(|submap| submap.place.id == id)
     }
 }

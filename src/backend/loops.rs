@@ -17,6 +17,11 @@ use crate::{Pose, Result};
 /// The most finds of one submap that may fail the dense check, and the most loops to one part of the graph.
 const FAILURES: usize = 3;
 const LOOPS: usize = 2;
+/// In a hurry, so many finds are followed up, and one submap in so many is looked for within its own part.
+const HURRIED_FINDS: usize = 16;
+const HURRIED_EVERY: u32 = 4;
+/// The submaps whose signatures are open at once.
+const BATCH: usize = 16;
 /// The least agreement of two submaps within a part of the graph, and of two that would join parts: no odometry could
 /// contradict those. For lasers, and for cameras, whose features and views have agreed by then.
 const AGREEMENTS: [[f64; 2]; 2] = [[0.8, 0.85], [0.6, 0.7]];
@@ -63,13 +68,18 @@ impl Backend {
                 pulse();
             }
         }
-        Ok(!parts.contains(&own_part) && self.look_back(shape)? || !parts.is_empty())
+        Ok(!parts.contains(&own_part) && !self.skims(&shape.submap) && self.look_back(shape)? || !parts.is_empty())
+    }
+
+    /// Whether a submap is looked for only in the parts of the graph that its own is not tied to.
+    fn skims(&self, submap: &Submap) -> bool {
+        self.hurried && !submap.place.id.number.is_multiple_of(HURRIED_EVERY)
     }
 
     fn search(&mut self, submap: &Arc<Submap>, pulse: Pulse) -> Result<(Vec<Find>, Vec<Arc<Submap>>)> {
         let (mut others, recent) = (self.atlas.submaps(), Vec::from_iter(self.before(submap).take(2)));
         others.retain(|other| other.place.serial <= submap.place.serial && other.situation().host.is_none());
-        let (epoch, memory) = (self.atlas.epoch(), &mut self.memory);
+        let (epoch, skims, memory) = (self.atlas.epoch(), self.skims(submap), &mut self.memory);
         memory.vocabulary.take_if(|(known, _)| *known != epoch);
         let (_, vocabulary) = memory.vocabulary.get_or_insert_with(|| (epoch, Vocabulary::new()));
         for other in others.iter().filter(|other| other.place.serial >= memory.next_serial) {
@@ -78,12 +88,17 @@ impl Backend {
         }
         memory.next_serial = submap.place.serial + 1;
         others.retain(|other| !recent.iter().chain([submap]).any(|it| Arc::ptr_eq(it, other)));
+        if skims {
+            others.retain(|other| other.situation().placement.part != submap.situation().placement.part);
+        }
         let (own, mut finds) = (submap.signatures()?, Vec::new());
         let search = Search::new(vocabulary, &own);
-        for (number, other) in others.iter().enumerate() {
-            search.look(number, &*other.signatures()?, &mut finds);
+        for (first, batch) in (0..).step_by(BATCH).zip(others.chunks(BATCH)) {
+            let batch = (first..).zip(batch).map(|(number, other)| Ok((number, other.signatures()?)));
+            search.look(&batch.collect::<Result<Vec<_>>>()?, &mut finds);
             pulse();
         }
+        finds.truncate(if self.hurried { HURRIED_FINDS } else { usize::MAX });
         Ok((finds, others))
     }
 

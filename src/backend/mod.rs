@@ -69,7 +69,7 @@ pub(crate) struct Backend {
     refusals: Refusals,
     /// What the last solve took.
     pub solve_time: Duration,
-    /// Other submaps wait, so each gets one loop and no second look, and its last solve is left to the next.
+    /// Other submaps wait, so each gets fewer links and no second look, and its last solve is left to the next.
     pub hurried: bool,
 }
 

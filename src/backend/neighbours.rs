@@ -49,7 +49,7 @@ impl Backend {
             other.place.serial < submap.place.serial && it.placement.part == own.placement.part && meets()
         });
         near.sort_by_cached_key(|(_, it)| it.focus().separation(&focus).0.to_bits());
-        let mut room = PARTNERS;
+        let mut room = if self.hurried { [1; 2] } else { PARTNERS };
         let partner = |(other, _): (Arc<Submap>, _)| {
             let is_recent = recent.iter().any(|it| Arc::ptr_eq(it, &other));
             let room = &mut room[usize::from(!is_recent)];

@@ -15,7 +15,9 @@ const UNLIKE: u32 = 60;
 const FITS: f64 = 9.0;
 /// The angle within which a pair must lie of where a rough pose puts it.
 const ROUGHLY: f64 = 0.05;
+/// The most trials, and how many that drew three pairs that fit are enough.
 const TRIALS: usize = 300;
+const SOUND_TRIALS: f64 = 12.0;
 /// With fewer pairs that fit, chance may be the cause.
 const FEWEST: usize = 15;
 
@@ -23,13 +25,18 @@ const FEWEST: usize = 15;
 pub(super) fn pairs(first: &Keyframe, second: &Keyframe) -> Vec<[usize; 2]> {
     // A distance above the other's index.
     let (mut forward, mut backward) = (vec![u32::MAX; first.features.len()], vec![u32::MAX; second.features.len()]);
+    // One list for each word, so that the inner loop is vectorised.
+    let words = [0, 1, 2, 3].map(|word| Vec::from_iter(second.features.iter().map(|it| it.descriptor[word])));
     dispatch!(Level::new(), _ => {
-        for ((a, own), best) in (0..).zip(&first.features).zip(&mut forward) {
-            for ((b, other), others_best) in (0..).zip(&second.features).zip(&mut backward) {
-                let [p, q] = [&own.descriptor, &other.descriptor];
-                let bits = (p[0] ^ q[0]).count_ones() + (p[1] ^ q[1]).count_ones() + (p[2] ^ q[2]).count_ones() + (p[3] ^ q[3]).count_ones();
-                (*best, *others_best) = ((*best).min(bits << 16 | b), (*others_best).min(bits << 16 | a));
+        let [p, q, r, s] = words.each_ref().map(|words| &words[..backward.len()]);
+        for ((a, &Feature { descriptor: own, .. }), best) in (0..).zip(&first.features).zip(&mut forward) {
+            let mut least = u32::MAX;
+            for (b, others_best) in backward.iter_mut().enumerate() {
+                let differ = |word: usize, other: u64| (own[word] ^ other).count_ones();
+                let bits = differ(0, p[b]) + differ(1, q[b]) + differ(2, r[b]) + differ(3, s[b]);
+                (least, *others_best) = (least.min(bits << 16 | b as u32), (*others_best).min(bits << 16 | a));
             }
+            *best = least;
         }
     });
     let mutual = |(a, best): (usize, u32)| {
@@ -40,12 +47,17 @@ pub(super) fn pairs(first: &Keyframe, second: &Keyframe) -> Vec<[usize; 2]> {
 }
 
 impl Keyframe {
+    /// A feature's ray and inverse depth, and the inverses of their standard deviations.
+    fn reading(&self, feature: &Feature) -> [Vector3<f64>; 2] {
+        let seen = feature.ray.push(feature.inverse_depth).cast::<f64>();
+        let [across, along] = [self.noise[0].into(), f64::from(self.noise[1]) + 0.01 * seen.z].map(f64::recip);
+        [seen, Vector3::new(across, across, if seen.z > 0.0 { along } else { 0.0 })]
+    }
+
     /// The error of a feature's ray and inverse depth against a point in the eye's frame, in standard deviations, and
     /// its derivative by the point.
     pub(super) fn error(&self, feature: &Feature, point: &Vector3<f64>) -> (Vector3<f64>, Matrix3<f64>) {
-        let (near, seen) = (point.z.max(1e-3).recip(), feature.ray.push(feature.inverse_depth).cast::<f64>());
-        let [across, along] = [self.noise[0].into(), f64::from(self.noise[1]) + 0.01 * seen.z].map(f64::recip);
-        let weights = Vector3::new(across, across, if seen.z > 0.0 { along } else { 0.0 });
+        let (near, [seen, weights]) = (point.z.max(1e-3).recip(), self.reading(feature));
         let expected = Vector3::new(point.x, point.y, 1.0) * near;
         let slope = Matrix3::new(1.0, 0.0, -expected.x, 0.0, 1.0, -expected.y, 0.0, 0.0, -near) * near;
         ((expected - seen).component_mul(&weights), Matrix3::from_diagonal(&weights) * slope)
@@ -83,11 +95,19 @@ pub(crate) fn locate(first: &Keyframe, second: &Keyframe) -> Option<(Pose, usize
         return None;
     }
     let moved = |pose: &Isometry3<f64>, point: &Vector3<f64>| pose.rotation * point + pose.translation.vector;
+    let readings = Vec::from_iter(sightings.iter().map(|(seen, point)| (first.reading(seen), *point)));
     let fitting = |pose: &Isometry3<f64>, limit: f64| {
-        sightings.iter().filter(|(seen, point)| first.error(seen, &moved(pose, point)).0.norm_squared() < limit).count()
+        let matrix = pose.to_matrix();
+        let fits = |([seen, weights], at): &&([Vector3<f64>; 2], Vector3<f64>)| {
+            let along = |a| matrix[(a, 0)] * at.x + matrix[(a, 1)] * at.y + matrix[(a, 2)] * at.z + matrix[(a, 3)];
+            let near = along(2).max(1e-3).recip();
+            let square = |a: usize, expected: f64| ((expected - seen[a]) * weights[a]).powi(2);
+            square(0, along(0) * near) + square(1, along(1) * near) + square(2, near) < limit
+        };
+        readings.iter().filter(fits).count()
     };
     let random = &mut SmallRng::seed_from_u64(0);
-    let trial = |_| {
+    let mut trial = || {
         let three = [(); 3].map(|()| solid[random.random_range(0..solid.len())]);
         let is_rigid = (0..3).all(|n| {
             let [a, b] = [0, 1].map(|side| (three[n][side] - three[(n + 1) % 3][side]).norm());
@@ -99,7 +119,16 @@ pub(crate) fn locate(first: &Keyframe, second: &Keyframe) -> Option<(Pose, usize
             Isometry3::from_parts((goal - turn * from).into(), turn)
         })
     };
-    let mut pose = (0..TRIALS).filter_map(trial).max_by_key(|pose| fitting(pose, 4.0 * FITS))?;
+    let mut best = None::<(usize, Isometry3<f64>)>;
+    for number in 1..=TRIALS {
+        let found = trial().map(|pose| (fitting(&pose, 4.0 * FITS), pose));
+        best = found.filter(|(count, _)| best.is_none_or(|(most, _)| *count > most)).or(best);
+        let share = best.map_or(0.0, |(most, _)| most as f64 / sightings.len() as f64);
+        if number as f64 * share.powi(3) > SOUND_TRIALS {
+            break;
+        }
+    }
+    let (_, mut pose) = best?;
     for limit in [4.0, 4.0, 2.0, 1.0, 1.0].map(|times| times * FITS) {
         let mut normal = Normal::default();
         for (seen, point) in sightings.iter().map(|(seen, point)| (seen, moved(&pose, point))) {

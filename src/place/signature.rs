@@ -3,7 +3,10 @@
 //! A camera's is a bag of binary words. A word is 16 bits of a descriptor, so no vocabulary is trained: only how rare
 //! each word is, and that is learnt from the map. A search reads the map's signatures once, a submap at a time.
 
+use std::ops::Deref;
+
 use bytes::Bytes;
+use rayon::prelude::*;
 
 use super::Keyframe;
 use super::rings::{self, RINGS, Rings, SECTORS};
@@ -82,31 +85,40 @@ pub(crate) struct Find {
 }
 
 pub(crate) struct Search<'a> {
-    vocabulary: &'a Vocabulary,
     /// Up to 32, spread over the submap, each with its number.
     own: Vec<(usize, &'a Signature)>,
     /// For each word, a bit for each of those that has it.
     holders: Vec<u32>,
+    /// Of the words that any has.
+    rarities: Vec<f32>,
 }
 
 impl<'a> Search<'a> {
-    pub fn new(vocabulary: &'a Vocabulary, Signatures(own): &'a Signatures) -> Self {
+    pub fn new(vocabulary: &Vocabulary, Signatures(own): &'a Signatures) -> Self {
         let (own, mut holders) =
             (Vec::from_iter(own.iter().enumerate().step_by(own.len() / 32 + 1)), vec![0; WORDS << 16]);
+        let mut rarities = vec![0.0; holders.len()];
         for (bit, (_, signature)) in own.iter().enumerate() {
-            signature.words().for_each(|word| holders[word] |= 1 << bit);
+            for word in signature.words() {
+                (holders[word], rarities[word]) = (holders[word] | 1 << bit, vocabulary.rarity(word));
+            }
         }
-        Self { vocabulary, own, holders }
+        Self { own, holders, rarities }
     }
 
-    /// Adds the best of one submap to `finds`, which keeps the best of all, first to last.
-    pub fn look(&self, submap: usize, Signatures(others): &Signatures, finds: &mut Vec<Find>) {
+    /// Adds the best of some submaps, each with its number, to `finds`. That keeps the best of all, first to last.
+    pub fn look(&self, submaps: &[(usize, impl Deref<Target = Signatures> + Sync)], finds: &mut Vec<Find>) {
+        finds.par_extend(submaps.par_iter().flat_map_iter(|(number, others)| self.best_in(*number, others)));
+        finds.sort_by(|a, b| b.score.total_cmp(&a.score));
+        finds.truncate(KEPT);
+    }
+
+    fn best_in(&self, submap: usize, Signatures(others): &Signatures) -> Vec<Find> {
         let mut found = Vec::new();
         for (other, signature) in others.iter().enumerate() {
             let mut shared = [0.0; 32];
             for word in signature.words().filter(|&word| self.holders[word] != 0) {
-                let rarity = self.vocabulary.rarity(word);
-                slots(self.holders[word].into()).for_each(|bit| shared[bit] += rarity);
+                slots(self.holders[word].into()).for_each(|bit| shared[bit % 32] += self.rarities[word]);
             }
             let profile =
                 if let Signature::Rings(rings) = signature { rings::profile(rings) } else { Default::default() };
@@ -127,9 +139,8 @@ impl<'a> Search<'a> {
             found.extend(self.own.iter().zip(shared).filter_map(find).max_by(|a, b| a.score.total_cmp(&b.score)));
         }
         found.sort_by(|a, b| b.score.total_cmp(&a.score));
-        finds.extend(found.into_iter().take(KEPT_EACH));
-        finds.sort_by(|a, b| b.score.total_cmp(&a.score));
-        finds.truncate(KEPT);
+        found.truncate(KEPT_EACH);
+        found
     }
 }
 

@@ -66,7 +66,7 @@ fn words_rank_the_same_place_first() {
         let (own, mut finds) =
             (signatures(hall.pose_at(5.0 + number as f64) * offset([0.1, 0.05, -0.1], [0.0, 0.05, 0.2])), Vec::new());
         let search = Search::new(&vocabulary, &own);
-        places.iter().enumerate().for_each(|(number, place)| search.look(number, place, &mut finds));
+        search.look(&Vec::from_iter(places.iter().enumerate()), &mut finds);
         assert_eq!((finds[0].submap, Signatures::unpack(&own.pack().into())), (number, Some(own.clone())));
     }
 }
