@@ -7,6 +7,8 @@
 // Messages are built with `..Default::default()`, so that a new field breaks nothing.
 #![allow(clippy::needless_update)]
 
+#[path = "support/steal.rs"]
+mod steal;
 #[allow(dead_code, unused_imports)]
 #[path = "../tests/e2e/support/mod.rs"]
 mod support;
@@ -21,6 +23,7 @@ use nalgebra::{Isometry3, Point3, Vector3};
 use rand::prelude::*;
 use tokio::time::sleep;
 
+use crate::steal::Steal;
 use crate::support::{Daemon, Feed, Flight, Folder, Item, Mesh, Subscriber, Trajectory, dial, wire};
 use crate::tape::{raw, tape};
 
@@ -44,7 +47,7 @@ struct Mission {
 
 #[derive(Default)]
 struct Record {
-    /// For each leg.
+    /// For each leg, less what a hypervisor took.
     milliseconds: Vec<f64>,
     open_files: Vec<f64>,
     resident_mib: f64,
@@ -68,6 +71,7 @@ async fn soak() {
     assert!(record.kills > 0 && record.restarts.values().filter(|&&restarts| restarts > 0).count() == 8);
     assert!(record.dropped.keys().all(|reason| ["crash", "invalid"].contains(&reason.as_str())));
     assert!(record.resident_mib <= MEMORY_MIB, "memory");
+    println!("ms a frame in each leg: {:.1?}", record.milliseconds);
     for (name, values, slack) in [("ms a frame", &record.milliseconds, 1.3), ("open files", &record.open_files, 1.1)] {
         let [early, late] = [&values[..values.len() / 3], &values[2 * values.len() / 3..]].map(median);
         println!("{name}: {early:.1} in the first third, and {late:.1} in the last");
@@ -176,6 +180,7 @@ impl Mission {
     async fn leg(&self, daemon: &Daemon, steps: std::ops::Range<usize>, disturbed: bool, record: &mut Record) {
         let busy = async || daemon.status().await.actors.iter().take(4).map(|actor| actor.busy_s).sum::<f64>();
         let (feed, before, mut sent) = (Feed::lossless(daemon).await, busy().await, 0);
+        let clock = Steal::begin();
         feed.send([Item::Calibration(self.calibration.clone())]).await;
         for step in steps {
             feed.send(self.items(step)).await;
@@ -200,7 +205,7 @@ impl Mission {
         }
         assert_eq!(counts.received, sent);
         counts.dropped.into_iter().for_each(|(reason, count)| *record.dropped.entry(reason).or_default() += count);
-        record.milliseconds.push(1e3 * (busy().await - before) / sent as f64);
+        record.milliseconds.push(1e3 * (busy().await - before) * (1.0 - clock.share()) / sent as f64);
     }
 
     /// Each point counts with its distance from the plane of the nearest triangle, and with a voxel at the most.
