@@ -103,13 +103,13 @@ impl MeshStream {
             // Under a rate limit a delta is a quarter second's worth, so that the limit holds over short spans too.
             let room =
                 Some(self.bytes_per_second as usize).filter(|&rate| rate > 0).map_or(DELTA_BYTES, |rate| rate / 4);
-            let (cursor, region) = (self.cursor, self.region);
+            let (atlas, cursor, region) = (Arc::clone(&atlas), self.cursor, self.region);
             (delta, self.cursor) = off_runtime(move || gather(&atlas, cursor, region, room.min(DELTA_BYTES))).await?;
         }
         let all = self.cursor.floor >= owed;
         delta.reset = std::mem::take(&mut self.reset);
         delta.cursor = write_cursor(self.cursor, self.region_tag).into();
-        delta.caught_up = all && meshed.frames >= Some(self.frames_owed);
+        delta.caught_up = all && meshed.frames >= Some(self.frames_owed) && atlas.has_merges(&self.cursor);
         delta.stamp_ns = meshed.stamp.filter(|_| all).map(|stamp| stamp.nanos());
         Ok(delta)
     }

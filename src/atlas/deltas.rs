@@ -66,6 +66,12 @@ impl Atlas {
         cursor.floor == self.version()
     }
 
+    /// Whether a subscriber has what each merge so far made of its guest. Till then it may have neither.
+    pub fn has_merges(&self, cursor: &Cursor) -> bool {
+        let roster = self.roster.read();
+        roster.lingering.is_empty() && roster.forgotten.back().is_none_or(|&(version, _)| version <= cursor.floor)
+    }
+
     /// Offers changes to `take` and moves the cursor past them, until `take` says that it has enough or a sweep ends.
     /// Patches are looked at only in chunks that are `wanted`. If that depends on where they lie, it is `regional`,
     /// and the patches of a submap that has strayed are offered again.

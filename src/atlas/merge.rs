@@ -134,7 +134,7 @@ impl Atlas {
         Ok(staged)
     }
 
-    /// No save, export or query sees a part of it.
+    /// No save, export or query sees a part of it. Subscribers hear of it once the host is meshed, so they see no hole.
     pub fn commit(&self, merge: Merge) -> Result<Result<(), Rebuff>> {
         let is_meshing = [&merge.host, &merge.guest]
             .iter()
@@ -173,7 +173,7 @@ impl Atlas {
             .try_for_each(AnyShelf::clear)?;
 
         let host_from_guest = merge.host.situation.pose().inverse() * merge.guest.situation.pose();
-        self.publish(|version| {
+        self.publish(|_| {
             let mut roster = self.roster.write();
             host.amend(|situation| {
                 situation.newest = situation.newest.max(merge.guest.situation.newest);
@@ -188,7 +188,11 @@ impl Atlas {
                     submap.amend(|situation| situation.host = Some((host.place.id, host_from_guest * pose)));
                 }
             }
-            roster.forget(version, Forgotten { id: guest.place.id, into: Some((host.place.id, host_from_guest)) });
+            for (serial, _) in roster.lingering.iter_mut().filter(|(serial, _)| *serial == guest.place.serial) {
+                *serial = host.place.serial;
+            }
+            let redirect = Forgotten { id: guest.place.id, into: Some((host.place.id, host_from_guest)) };
+            roster.lingering.push((host.place.serial, redirect));
             let (mut own, mut other) = (host.progress.lock(), guest.progress.lock());
             (own.shown, own.settled, other.shown, other.settled) = (false, false, true, true);
             (other.placed, other.mesh, other.changed, other.in_hand) = Default::default();

@@ -80,6 +80,8 @@ struct Roster {
     forgotten: VecDeque<(u64, Forgotten)>,
     /// The newest version that has dropped out of `forgotten`.
     horizon: u64,
+    /// Merged submaps that subscribers are to keep until the patches of the host with this serial number show them.
+    lingering: Vec<(u64, Forgotten)>,
     bygones: Bygones,
 }
 
@@ -93,6 +95,11 @@ impl Roster {
         if self.forgotten.len() > REMEMBERED {
             self.horizon = self.forgotten.pop_front().map_or(0, |(version, _)| version);
         }
+    }
+
+    fn forget_guests(&mut self, version: u64, host: &Place) {
+        let guests: Vec<_> = self.lingering.extract_if(.., |(serial, _)| *serial == host.serial).collect();
+        guests.into_iter().for_each(|(_, guest)| self.forget(version, guest));
     }
 }
 
@@ -133,6 +140,7 @@ impl Atlas {
             version,
             forgotten: VecDeque::new(),
             horizon: 0,
+            lingering: Vec::new(),
             bygones,
         };
         let (publishing, foresight, whereabouts, space_version, steady) = Default::default();
@@ -231,6 +239,7 @@ impl Atlas {
             let submap = roster.submaps.remove(0);
             roster.bygones.add(&submap.situation().robot, submap.place.id);
             self.space_version.fetch_add(1, SeqCst);
+            roster.forget_guests(version, &submap.place);
             roster.forget(version, Forgotten { id: submap.place.id, into: None });
             Some(submap)
         })
@@ -241,6 +250,7 @@ impl Atlas {
         let mut roster = self.roster.write();
         roster.epoch += 1;
         roster.forgotten.clear();
+        roster.lingering.clear();
         roster.bygones = Bygones::default();
         let submaps = std::mem::take(&mut roster.submaps);
         self.space_version.fetch_add(1, SeqCst);

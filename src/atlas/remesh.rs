@@ -76,6 +76,9 @@ impl Atlas {
         submap.progress.lock().meshed = volume.extent().revision;
         let publish = |patches| self.publish(|version| submap.put_patches(version, patches)).map(|()| progressed());
         mesh_bricks((&*volume, levels), &stale, &mut Window::new(room), |_, patch| patch.into(), publish)?;
+        if self.roster.read().lingering.iter().any(|&(host, _)| host == submap.place.serial) {
+            self.publish(|version| self.roster.write().forget_guests(version, &submap.place));
+        }
 
         let mut progress = submap.progress.lock();
         (progress.in_hand, progress.shown, progress.settled) = (BrickSet::default(), finished, finished && !to_smooth);

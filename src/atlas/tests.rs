@@ -347,6 +347,31 @@ fn a_merge_keeps_the_surface_the_distances_and_the_trajectory_in_fewer_bricks() 
 }
 
 #[test]
+fn subscribers_keep_a_merged_submap_until_its_host_shows_it_and_a_new_one_is_not_caught_up_before() {
+    let (mut bench, frames) = (Bench::new("volume.voxel = 0.08\nsubmap.frames = 4"), frames(&room(60)));
+    bench.fuse(&frames[..12]);
+    bench.writer.finish();
+    let (atlas, [a, b, c]) = (&bench.atlas, <[_; 3]>::try_from(bench.atlas.submaps()).ok().unwrap());
+    atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
+    let (before, [mut old, mut new]) = (all_patches(atlas), [(); 2].map(|()| (atlas.first_cursor(), Patches::new())));
+    follow(atlas, &mut old.0, &mut old.1, usize::MAX);
+    for pair in [[&b, &c], [&a, &b]] {
+        assert!(atlas.commit(atlas.prepare_merge(pair, (&Boundless, ROOM), &|| ()).unwrap()).unwrap().is_ok());
+    }
+    for (cursor, held) in [&mut old, &mut new] {
+        follow(atlas, cursor, held, usize::MAX);
+    }
+    assert!(old.1 == before && new.1.len() == 1 && !atlas.has_merges(&new.0));
+
+    atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
+    for (cursor, held) in [&mut old, &mut new] {
+        assert!(!atlas.has_merges(cursor));
+        follow(atlas, cursor, held, usize::MAX);
+        assert!(atlas.has_merges(cursor) && *held == all_patches(atlas) && held.len() == 1);
+    }
+}
+
+#[test]
 fn a_merge_of_what_has_changed_meanwhile_is_refused() {
     let (Bench { atlas, .. }, [host, guest]) = two_passes();
     let [first, second, third] =

@@ -39,7 +39,7 @@ async function open(t, daemon, options) {
   return viewer;
 }
 
-/** Replays a recording, and returns the triangles of the finished mesh. */
+/** Replays a recording, and returns the triangles of the whole mesh. Merges of submaps may still change them. */
 async function replay(daemon, recording) {
   await voxeld("replay", recording, "--to", daemon.url, "--rate", "0");
   await voxeld("watch", daemon.url, "--once", "--out", join(folder, "watched.ply"));
@@ -179,9 +179,13 @@ test("the page says when it is stale, and recovers from a stall and from a resta
   await viewer.holds(before);
   await viewer.keep("stale");
 
-  const after = await replay(await serve(t, { port: first.port }), object);
-  assert.notEqual(after, before);
-  await viewer.holds(after);
+  const second = await serve(t, { port: first.port });
+  await replay(second, object);
+  await eventually(async () => {
+    const after = (await second.status()).map.triangles;
+    assert.notEqual(after, before);
+    assert.equal(await viewer.text("#triangles"), after.toLocaleString("en"));
+  });
   await viewer.shows("#state", /Live|No frames/);
   await eventually(async () => assert.equal(await poses(viewer), FRAMES));
   assert.ok((await viewer.picture()).share() > 0.005);
