@@ -91,6 +91,13 @@ struct Last {
     scale: Scale,
 }
 
+impl Last {
+    /// Odometry's step since, unless it has started afresh.
+    fn step_to(&self, prior: &Prior) -> Option<Isometry3<f64>> {
+        prior.follows(&self.prior).then(|| self.prior.odom_from_body.0.inv_mul(&prior.odom_from_body.0))
+    }
+}
+
 pub(crate) struct Tracker {
     level: Level,
     settings: DepthSettings,
@@ -128,14 +135,14 @@ impl Tracker {
         // A panic from here on costs the model, and the pose goes on from the last.
         let mut eye = self.eyes.remove(shot.sensor).unwrap_or_default();
         let frame = eye.imager.images(self.level, shot.view, &self.settings);
+        let guess = self.guess(shot.stamp, &shot.prior, &shot.body_from_sensor);
         if let Some((latest, pose)) = eye.latest.take_if(|_| !shot.hurried || eye.model.is_none()) {
-            let colors = if shot.prior.source.has_position() { Colors::Frame } else { Colors::Map };
+            let colors = if guess.source.has_position() { Colors::Frame } else { Colors::Map };
             let seen = cast::cast(self.level, map, &pose, (&latest, colors), patience);
             eye.model = Some(Model::new(self.level, pose, seen));
         }
         let has_depth = frame.has_depth();
 
-        let guess = self.guess(shot.stamp, &shot.prior, &shot.body_from_sensor);
         let mut found = eye.model.as_ref().and_then(|model| self.align(shot, model, &frame, &guess));
         // In a hurry, odometry was held against colour alone, whose failure says nothing of it.
         let (mut misled, tested) = (false, has_depth && !(shot.hurried && guess.source.has_position()));
@@ -183,10 +190,9 @@ impl Tracker {
             } else {
                 last.step
             };
-            if prior.source == Source::Cameras && prior.follows(&last.prior) {
-                let given = last.prior.odom_from_body.0.inv_mul(&prior.odom_from_body.0).translation.vector;
+            if let Some(given) = last.step_to(&prior).filter(|_| prior.source == Source::Cameras) {
                 scale = if seconds > 1e-3 {
-                    last.scale.after(&step.0.translation.vector, &given, seconds)
+                    last.scale.after(&step.0.translation.vector, &given.translation.vector, seconds)
                 } else {
                     last.scale
                 };
@@ -201,17 +207,14 @@ impl Tracker {
             return Guess { odom_from_sensor, source: prior.source, doubt: [1.0; 2] };
         };
         let seconds = stamp.since(last.stamp).clamp(0.0, 10.0);
-        let source = if prior.follows(&last.prior) { prior.source } else { Source::None };
-        let (mut step, given) = (
-            part_of(&last.step.0, seconds.min(MAX_COAST) / last.step.1),
-            last.prior.odom_from_body.inverse() * prior.odom_from_body,
-        );
+        let (source, given) = last.step_to(prior).map_or((Source::None, Isometry3::identity()), |it| (prior.source, it));
+        let mut step = part_of(&last.step.0, seconds.min(MAX_COAST) / last.step.1);
         match source {
             Source::None => {}
-            Source::Gyroscope => step.rotation = given.0.rotation,
+            Source::Gyroscope => step.rotation = given.rotation,
             _ => {
                 step =
-                    Isometry3::from_parts((given.0.translation.vector * last.scale.factor()).into(), given.0.rotation)
+                    Isometry3::from_parts((given.translation.vector * last.scale.factor()).into(), given.rotation)
             }
         }
         let (distance, angle) = (step.translation.vector.norm(), step.rotation.angle());
