@@ -7,6 +7,7 @@
 //! Any part of a submap may be on disk, so reading can fail. No submap's lock is taken inside a parallel iterator.
 
 mod deltas;
+mod forget;
 mod fusing;
 mod keyframes;
 mod merge;
@@ -106,7 +107,7 @@ impl Roster {
 pub(crate) struct Atlas {
     pub pool: Arc<Pool>,
     /// The frame of this run's odometry.
-    own_frame: u64,
+    pub own_frame: u64,
     roster: RwLock<Roster>,
     /// A merge is committed only while nobody holds this, and never queues for it.
     steady: RwLock<()>,
@@ -229,20 +230,6 @@ impl Atlas {
         let result = change(version);
         self.roster.write().version = version;
         result
-    }
-
-    /// Drops the oldest submap, unless frames are still fused into it.
-    pub fn forget_oldest(&self) -> Option<Arc<Submap>> {
-        self.publish(|version| {
-            let mut roster = self.roster.write();
-            roster.submaps.first().filter(|submap| submap.is_finished())?;
-            let submap = roster.submaps.remove(0);
-            roster.bygones.add(&submap.situation().robot, submap.place.id);
-            self.space_version.fetch_add(1, SeqCst);
-            roster.forget_guests(version, &submap.place);
-            roster.forget(version, Forgotten { id: submap.place.id, into: None });
-            Some(submap)
-        })
     }
 
     fn clear(&self) {

@@ -92,10 +92,13 @@ impl Atlas {
         self.roster.read().submaps.iter().rev().find(is_own).map(|submap| submap.situation())
     }
 
-    /// The coordinate frame that the robot is in; at a station, that of its first robot.
+    /// The coordinate frame that the robot is in; at a station, the one that began first.
     pub fn frame(&self) -> u64 {
-        let first = || self.submap_from(0).filter(|first| first.place.id.robot > 0).map(|first| first.situation());
-        self.latest_own().or_else(first).map_or(self.own_frame, |situation| situation.placement.frame)
+        let first = || {
+            let roster = self.roster.read();
+            roster.submaps.iter().filter(|it| it.place.id.robot > 0).map(|it| it.situation().placement.frame).min()
+        };
+        self.latest_own().map(|latest| latest.placement.frame).or_else(first).unwrap_or(self.own_frame)
     }
 
     /// Takes the poses at which frames are now fused to the map's frame.

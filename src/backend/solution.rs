@@ -206,12 +206,16 @@ impl Diagram {
             groups.join(node, part(node));
             groups.join(node, *firsts.entry(situation.place.frame).or_insert(node));
         }
+        // The lowest number stays while the quota forgets the submaps of several frames in turn.
+        let mut numbers = HashMap::new();
+        for (frame, node) in firsts {
+            numbers.entry(groups.first(node)).and_modify(|lowest| *lowest = frame.min(*lowest)).or_insert(frame);
+        }
         let mut corrections = bend::corrections(self, &self.members);
         let mut placement = |(node, situation): (usize, &Arc<Situation>)| {
             let corrections =
                 corrections.remove(&situation.place.id).unwrap_or_else(|| situation.placement.warp.corrections.clone());
-            let (frame, part) =
-                (self.situations[groups.first(node)].place.frame, self.situations[part(node)].place.serial);
+            let (frame, part) = (numbers[&groups.first(node)], self.situations[part(node)].place.serial);
             (
                 situation.place.id,
                 Placement { warp: Warp { pose: self.graph.nodes[node].pose, corrections }, frame, part },
