@@ -203,7 +203,7 @@ impl Pipeline {
             Ok(Measurement::Calibration(calibration)) => Input::Calibration(calibration, feed.origin(request)),
             Ok(Measurement::Pose(pose)) => Input::Pose(pose, feed.origin(request)),
             Ok(aid) if aid.frame().is_none() => return self.submit_aid(feed, request, aid).await,
-            Ok(frame) if self.shared.paused.load(Relaxed) => {
+            Ok(frame) if self.is_paused() => {
                 feed.admit(request).drop_for(DropReason::Paused, "mapping is paused; `voxeld resume` ends that");
                 // Odometry goes on, so that the pose is known when mapping does.
                 return match frame {

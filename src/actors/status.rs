@@ -37,6 +37,10 @@ impl Pipeline {
         !self.room.is_closed()
     }
 
+    pub fn is_paused(&self) -> bool {
+        self.shared.paused.load(Relaxed)
+    }
+
     /// If not, a restart of the process may help.
     pub fn actors_run(&self) -> bool {
         self.vitals.iter().all(|vitals| vitals.state() == State::Running)
@@ -51,7 +55,7 @@ impl Pipeline {
         Status {
             uptime: self.shared.started.elapsed(),
             healthy: self.is_healthy(),
-            paused: self.shared.paused.load(Relaxed),
+            paused: self.is_paused(),
             sensors: self.shared.sensors.lock().clone().into_iter().collect(),
             frames: self.shared.ledger.counts(),
             tracking: self.shared.estimates_poses().then(|| *self.shared.whereabouts.status.lock()),

@@ -82,6 +82,11 @@ impl Berth {
     }
 }
 
+fn held_by_others(robots: &BTreeMap<Arc<str>, Robot>, name: &str) -> usize {
+    let others = robots.iter().filter(|(other, _)| &***other != name).filter_map(|(_, robot)| robot.arriving.as_ref());
+    others.map(|arriving| arriving.label.1 as usize).sum()
+}
+
 impl Fleet {
     pub fn new(atlas: &Arc<Atlas>) -> Self {
         let robots = atlas.robots().into_iter().map(|(name, number)| (name, Robot { number, ..Robot::default() }));
@@ -103,9 +108,7 @@ impl Fleet {
             )));
         }
         let number = robots.values().map(|robot| robot.number).max().unwrap_or(0) + 1;
-        let others =
-            robots.iter().filter(|(other, _)| **other != name).filter_map(|(_, robot)| robot.arriving.as_ref());
-        let held = others.map(|arriving| arriving.label.1 as usize).sum();
+        let held = held_by_others(robots, &name);
         let robot = robots.entry(Arc::clone(&name)).or_insert_with(|| Robot { number, ..Robot::default() });
         if let Some((holder, _)) = robot.holder.filter(|&(holder, _)| holder != caller.run) {
             if robot.is_connected() && !caller.earlier_runs.contains(&holder) {
@@ -126,9 +129,13 @@ impl Fleet {
         }
     }
 
-    /// Lets go of what robots that are away had begun to send.
-    pub fn make_room(&self) {
-        self.robots.lock().values_mut().filter(|robot| !robot.is_connected()).for_each(|robot| robot.arriving = None);
+    /// If the other robots' submaps take more than `left` bytes on their way, lets go of those whose robots are away.
+    pub fn make_room(&self, name: &str, left: usize) {
+        let robots = &mut *self.robots.lock();
+        if held_by_others(robots, name) > left {
+            let away = robots.iter_mut().filter(|(other, robot)| &***other != name && !robot.is_connected());
+            away.for_each(|(_, robot)| robot.arriving = None);
+        }
     }
 
     /// By robot.
@@ -182,5 +189,26 @@ impl Fleet {
                 ..preview
             })
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::atlas::tests::Bench;
+
+    #[test]
+    fn what_a_robot_that_is_away_had_sent_goes_only_when_another_needs_its_room() {
+        let fleet = Fleet::new(&Bench::new("").atlas);
+        for (name, holder) in [("away", None), ("here", Some((1, Instant::now())))] {
+            let id = SubmapId { robot: 1, run: 1, number: 0 };
+            let arriving = Some(Arriving { id, label: (1, 100, 0), bytes: Vec::new() });
+            fleet.robots.lock().insert(name.into(), Robot { holder, arriving, ..Robot::default() });
+        }
+        let held_after = |(name, left)| {
+            fleet.make_room(name, left);
+            held_by_others(&fleet.robots.lock(), "")
+        };
+        assert_eq!([("new", 200), ("away", 0), ("new", 199)].map(held_after), [200, 200, 100]);
     }
 }

@@ -34,7 +34,7 @@ pub use replica::MeshReplica;
 pub(crate) use server::{Port, Role, Server};
 pub(crate) use summary::Summary;
 pub(crate) use tls::TlsFiles;
-pub(crate) use uplink::{Uplink, UplinkOptions};
+pub(crate) use uplink::{Uplink, UplinkEvent, UplinkOptions};
 
 #[allow(clippy::all, clippy::pedantic, missing_docs)]
 mod wire {

@@ -77,6 +77,8 @@ impl Station {
                 format_args!("{length} bytes are over the limit of {room}, an eighth of the station's memory"),
                 mend,
             ));
+        } else if self.hub.pipeline.is_paused() {
+            return Err(Error::other("is paused; `voxeld resume` ends that, and the robot's submaps wait till then"));
         } else if keeper.is_full() {
             return Err(Error::other("the station's map has reached store.quota; raise it"));
         }
@@ -105,7 +107,9 @@ impl Station {
         request: &wire::UploadRequest,
         id: wire::SubmapId,
     ) -> Result<Result<u64>, Status> {
-        self.fleet.make_room();
+        let Shared { atlas, keeper, .. } = &*self.hub.pipeline.shared;
+        let epoch = request.epoch.unwrap_or(atlas.epoch());
+        self.fleet.make_room(&caller.name, keeper.budget.waiting().saturating_sub(request.length as usize));
         let parcel = match self.fleet.visit(caller, |_, robot, others| self.gather(request, id, robot, others))? {
             Ok(Progress::Whole(parcel)) => parcel,
             Ok(Progress::At(offset)) => return Ok(Ok(offset)),
@@ -120,7 +124,7 @@ impl Station {
             let room = Lease { keeper: &shared.keeper, patience: Patience::Wait, pulse: &|| () };
             let admit = || match shared.atlas.has_taken(own) {
                 true => Ok(()),
-                false => admit_parcel(&shared.atlas, (&name, own), parcel.into(), &room),
+                false => admit_parcel((&shared.atlas, epoch), (&name, own), parcel.into(), &room),
             };
             let admitted = shared.timings.time(Work::Decode, || threads.install(admit)).0;
             fleet.settle(&name, admitted.is_ok());

@@ -46,6 +46,14 @@ pub(crate) struct UplinkOptions {
     pub follows: bool,
 }
 
+/// What an uplink has done to the robot's map.
+pub(crate) enum UplinkEvent {
+    /// Submaps have gone where the station puts them.
+    Moved,
+    /// Submaps are marked as handed over. They are sent when the call returns, so it is to save the map.
+    Marked,
+}
+
 /// What the last calls have shown.
 #[derive(Default)]
 struct Known {
@@ -58,6 +66,8 @@ struct Known {
     saved: bool,
     refused: BTreeSet<SubmapId>,
     station_from_odom: Option<Pose>,
+    /// For each of the robot's odometry frames, the station's frame that it lies in.
+    frames: BTreeMap<u64, u64>,
     /// Submaps from this serial number on are not sent yet.
     held_back: Option<u64>,
     sent_bytes: u64,
@@ -73,8 +83,7 @@ pub(crate) struct Uplink {
     threads: rayon::ThreadPool,
     known: Mutex<Known>,
     pub warnings: Warnings,
-    /// Called when the robot's own submaps have moved.
-    moved: Box<dyn Fn() + Send + Sync>,
+    tell: Box<dyn Fn(UplinkEvent) + Send + Sync>,
 }
 
 /// What the sending loop keeps from call to call.
@@ -92,7 +101,7 @@ impl Uplink {
     pub fn new(
         atlas: &Arc<Atlas>,
         options: UplinkOptions,
-        moved: impl Fn() + Send + Sync + 'static,
+        tell: impl Fn(UplinkEvent) + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
         super::check_robot_name(&options.name)?;
         let (rpc, threads) = (options.connect.dial_station(&options.url)?, in_background("uplink")?);
@@ -107,7 +116,7 @@ impl Uplink {
             threads,
             known,
             warnings,
-            moved: Box::new(moved),
+            tell: Box::new(tell),
         }))
     }
 
@@ -281,24 +290,30 @@ impl Uplink {
         Ok(())
     }
 
+    /// The runs that the station has in one frame share the first one's number here.
     fn follow(&self, placements: &[wire::Submap]) -> Result<()> {
-        let own: HashMap<_, _> = self
-            .atlas
-            .survey()
-            .into_iter()
-            .take_while(|_| !placements.is_empty())
-            .map(|(it, now)| (it.place.id, now))
-            .collect();
-        let mut moves = HashMap::new();
+        if placements.is_empty() {
+            return Ok(());
+        }
+        let mut given = HashMap::new();
         for placement in placements {
-            let (id, mut warp) = (SubmapId { robot: 0, ..required("id", placement.id)? }, Warp::try_from(placement)?);
-            if let Some(situation) = own.get(&id) {
-                warp.corrections.truncate(situation.own_marks().len());
-                moves.insert(id, Placement { warp, ..situation.placement });
+            let id = SubmapId { robot: 0, ..required("id", placement.id)? };
+            given.insert(id, (Warp::try_from(placement)?, placement.frame));
+        }
+        let (own, mut known, mut moves) = (self.atlas.survey(), self.known.lock(), HashMap::new());
+        known.frames.extend(own.iter().filter_map(|(it, _)| Some((it.place.frame, given.get(&it.place.id)?.1))));
+        for (submap, now) in own {
+            let at_station = known.frames.get(&submap.place.frame);
+            let Some((&frame, _)) = known.frames.iter().find(|&(_, other)| Some(other) == at_station) else { continue };
+            let warp = given.remove(&submap.place.id).map(|(warp, _)| warp);
+            if let Some(mut warp) = warp.or_else(|| now.solved.then(|| now.placement.warp.clone())) {
+                warp.corrections.truncate(now.own_marks().len());
+                moves.insert(submap.place.id, Placement { warp, frame, ..now.placement });
             }
         }
-        if !moves.is_empty() && self.atlas.relocate(moves) {
-            (self.moved)();
+        drop(known);
+        if self.atlas.relocate(moves) {
+            (self.tell)(UplinkEvent::Moved);
         }
         Ok(())
     }
@@ -338,9 +353,11 @@ impl Uplink {
     fn pack(&self, submap: &Submap) -> Result<wire::UploadRequest> {
         let place = submap.place;
         if !submap.situation().handed_over {
-            submap.amend(|situation| situation.handed_over = true);
+            self.backlog().iter().for_each(|submap| submap.amend(|situation| situation.handed_over = true));
+            (self.tell)(UplinkEvent::Marked);
         }
-        let data = pack_parcel(&self.atlas, submap, self.options.start.filter(|_| place.id.run == self.run))?;
+        let data =
+            pack_parcel(&self.atlas, submap, self.options.start.filter(|_| place.frame == self.atlas.own_frame))?;
         submap.put_away(u64::MAX);
         let (revision, length, checksum) = (submap.voxels.extent().revision, data.len() as u64, crc32fast::hash(&data));
         Ok(wire::UploadRequest {

@@ -135,7 +135,13 @@ impl Submap {
 impl Atlas {
     /// Adds a finished submap that was made elsewhere, whole or not at all. Its situation is made from its serial number.
     /// Only one may be added at a time, and no frames fused.
-    pub fn admit(&self, situation: impl FnOnce(u64) -> Situation, sheets: &[Sheet], room: &dyn Room) -> Result<()> {
+    pub fn admit(
+        &self,
+        epoch: u64,
+        situation: impl FnOnce(u64) -> Situation,
+        sheets: &[Sheet],
+        room: &dyn Room,
+    ) -> Result<()> {
         let serial = Some(self.roster.write()).map_or(0, |mut roster| (roster.next_serial, roster.next_serial += 1).0);
         let submap = Submap::begin(&self.pool, situation(serial));
         let (band, whole) = (submap.place.settings.band, |[stream]: [&[u8]; 1]| Bytes::copy_from_slice(stream));
@@ -165,7 +171,9 @@ impl Atlas {
         submap.outline()?;
         self.publish(|version| {
             let (mut roster, place) = (self.roster.write(), submap.place);
-            if let Some(before) = roster.before(&place) {
+            if roster.epoch != epoch {
+                return Err(Error::other("has been emptied; what it lacks is sent again"));
+            } else if let Some(before) = roster.before(&place) {
                 submap.amend(|situation| situation.placement = place.following(Some(&before.situation())));
             }
             Some(submap.progress.lock())
@@ -173,7 +181,7 @@ impl Atlas {
                 .for_each(|mut progress| (progress.finished, progress.moved) = (true, version));
             roster.submaps.push(Arc::new(submap));
             self.space_version.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
-        });
-        Ok(())
+            Ok(())
+        })
     }
 }

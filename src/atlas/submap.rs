@@ -50,6 +50,11 @@ pub(crate) struct Place {
 }
 
 impl Place {
+    /// Whether a pose in its frame is near enough to be one of its keyframes or pivots.
+    pub fn reaches(&self, pose: Pose) -> bool {
+        pose.separation(&Pose::identity()).0 < 1e6 * self.settings.voxel
+    }
+
     pub(super) fn on_lattice(settings: &VolumeSettings, near: &Pose) -> Pose {
         let step = settings.chunk() * f64::from(LATTICE);
         Pose::at(Vector3::from(near.translation().map(|at| (at / step).round() * step)))

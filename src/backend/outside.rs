@@ -66,7 +66,12 @@ impl Moment {
     /// The latest submap that has it, the number of the waypoint before, and the sensor's pose in the frame of its links.
     fn find(&self, atlas: &Atlas, config: &Config) -> Result<(Arc<Submap>, u64, Pose)> {
         let (mut submaps, Self { robot, sensor, stamp }) = (atlas.survey(), self);
+        let is_station = submaps.first().is_some_and(|(first, _)| first.place.id.robot > 0);
         submaps.retain(|(submap, _)| submap.place.id.robot == *robot);
+        if submaps.is_empty() && (is_station || *robot > 0) {
+            let mend = "give 0 to a robot, and to a station the robot's number from its status";
+            return Err(Error::input("robot", format_args!("the map has no submap of robot {robot}"), mend));
+        }
         let has_begun =
             |&at: &usize| submaps[at].1.marks.first().is_some_and(|first| stamp.since(first.stamp) > -SAME_TIME);
         for at in (0..submaps.len()).rev().filter(has_begun).take(SEARCHED) {
@@ -107,7 +112,8 @@ impl Moment {
             }
         }
         let whose = if sensor.is_empty() { String::new() } else { format!(" of {sensor:?}") };
-        let mend = "give a sensor's name and a time on its clock, after the frames round that time have been sent";
+        let arrived = if is_station { "its submap has arrived" } else { "the frames round that time have been sent" };
+        let mend = format_args!("give a sensor's name and a time on its clock, after {arrived}");
         Err(Error::input("stamp_ns", format_args!("no frame{whose} was fused at or round {stamp} s"), mend))
     }
 }
@@ -123,7 +129,15 @@ fn check_movable(submaps: &[&Submap]) -> Result<()> {
     }
 }
 
-fn add_link(submap: &Submap, field: &str, link: Link) -> Result<()> {
+/// The fields are those that chose the submap and the pivot.
+fn add_link(submap: &Submap, [field, lever]: [&str; 2], link: Link) -> Result<()> {
+    if !submap.place.reaches(link.own_from_pivot) {
+        return Err(Error::input(
+            lever,
+            "leads over a million voxels away",
+            "give it in metres, in the sensor's frame",
+        ));
+    }
     submap.amend(|situation| {
         if situation.links.len() >= MOST {
             return Err(Error::input(field, format_args!("its submap has {MOST} links already"), "give fewer"));
@@ -144,7 +158,11 @@ impl Closure {
         ends.sort_by_key(|(submap, _)| submap.place.serial);
         let [(earlier, other_from_pivot), (later, own_from_pivot)] = ends;
         let (kind, other, standing) = (LinkKind::Outside, Some(earlier.place.id), Standing::New);
-        add_link(&later, "second", Link { kind, other, other_from_pivot, own_from_pivot, information, standing })
+        add_link(
+            &later,
+            ["second", "first_from_second"],
+            Link { kind, other, other_from_pivot, own_from_pivot, information, standing },
+        )
     }
 }
 
@@ -167,6 +185,10 @@ impl Position {
             return Ok(());
         }
         let (kind, other, standing) = (LinkKind::Position, None, Standing::New);
-        add_link(&submap, "time", Link { kind, other, other_from_pivot, own_from_pivot, information, standing })
+        add_link(
+            &submap,
+            ["time", "antenna"],
+            Link { kind, other, other_from_pivot, own_from_pivot, information, standing },
+        )
     }
 }

@@ -1,6 +1,6 @@
 //! `voxeld replay`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,9 +9,10 @@ use super::flags::Source;
 use super::playback::play;
 use super::progress::Progress;
 use super::uplink::Identity;
-use crate::actors::{DropReason, Warnings};
+use crate::actors::{DropReason, Warnings, in_background};
 use crate::api::Uplink;
-use crate::store::{Folder, StoredMap};
+use crate::atlas::Atlas;
+use crate::store::{Folder, Keeper, StoredMap};
 use crate::{Config, Error, Result};
 
 #[derive(clap::Args)]
@@ -76,16 +77,36 @@ pub(super) fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
+/// With a keeper, if it has submaps to mark as handed over and can be written.
+fn open_map(path: &Path) -> Result<(Arc<Atlas>, Option<Keeper>)> {
+    let (map, place) = (StoredMap::open(path)?, path.display());
+    if let Some(fault) = map.faults().first() {
+        let mend = format_args!("send a sound copy, or what `voxeld export {place} --as map --out NEW` keeps of this");
+        return Err(Error::input(fault, "a station never replaces a submap", mend));
+    } else if map.atlas.submaps().iter().any(|submap| submap.place.id.robot > 0) {
+        return Err(Error::input(place, "is a station's map", "give the robots' own"));
+    } else if map.atlas.survey().iter().all(|(_, situation)| situation.handed_over) {
+        return Ok((map.atlas, None));
+    }
+    drop(map);
+    let mut config = Config::default();
+    (config.store.folder, config.store.same_frame) = (Some(path.into()), true);
+    match Keeper::open(&config, 0, in_background("save")?) {
+        Ok(keeper) => Ok((Arc::clone(&keeper.atlas), Some(keeper))),
+        Err(error) => {
+            tracing::warn!("{error}; so it cannot note what was sent, and must be resumed only with --station");
+            Ok((StoredMap::open(path)?.atlas, None))
+        }
+    }
+}
+
 /// Sends each submap when it would have been finished, as the robot would have.
 async fn send_map(args: &Args) -> Result<()> {
-    let (map, options) = (
-        StoredMap::open(&args.input)?,
-        args.identity.options(&args.to, args.credentials.options()?, &Config::default()),
-    );
-    let (submaps, uplink) = (map.atlas.submaps(), Uplink::new(&map.atlas, options, || ())?);
-    if submaps.iter().any(|submap| submap.place.id.robot > 0) {
-        return Err(Error::input(args.input.display(), "is a station's map", "give the robots' own"));
-    }
+    let options = args.identity.options(&args.to, args.credentials.options()?, &Config::default());
+    let (atlas, keeper) = open_map(&args.input)?;
+    // Nothing moves, so all that it tells is that submaps are marked. The keeper logs a failure.
+    let uplink = Uplink::new(&atlas, options, move |_| keeper.iter().for_each(|keeper| drop(keeper.save(&|| ()))))?;
+    let submaps = atlas.submaps();
     uplink.hold_back(0);
     tokio::spawn(Arc::clone(&uplink).run());
     let sent = async {

@@ -10,7 +10,7 @@ use super::signals::stop_requested;
 use super::systemd;
 use super::uplink::Station;
 use crate::actors::{Pace, Pipeline};
-use crate::api::{Access, Port, Role, Server, Token, Uplink, UplinkOptions};
+use crate::api::{Access, Port, Role, Server, Token, Uplink, UplinkEvent, UplinkOptions};
 use crate::config::{PoseSource, SensorSet};
 use crate::formats::OpenOptions;
 use crate::volume::instruction_set;
@@ -30,6 +30,9 @@ pub(super) struct Args {
     ros2: bool,
     #[command(flatten)]
     service: Service,
+    /// This run's poses are in the coordinate frame of the last run's, so their surfaces join
+    #[arg(long, help_heading = None)]
+    same_frame: bool,
     #[command(flatten)]
     station: Station,
     #[command(flatten)]
@@ -46,9 +49,6 @@ pub(super) struct Service {
     /// The folder that keeps the map; one that is there is resumed. It gets mesh.ply when the service stops
     #[arg(long, value_name = "DIR")]
     map: Option<PathBuf>,
-    /// This run's poses are in the coordinate frame of the last run's, so their surfaces join
-    #[arg(long)]
-    same_frame: bool,
     #[command(flatten)]
     guard: Guard,
 }
@@ -62,6 +62,7 @@ pub(super) enum Part {
 
 pub(super) fn run(args: Args) -> Result<()> {
     let mut config = args.settings.load()?;
+    config.store.same_frame |= args.same_frame;
     if let Some(sensors) = args.odometry_sensors {
         config.poses.sensors = sensors;
         if config.poses.source == PoseSource::Given {
@@ -91,7 +92,6 @@ impl Service {
     /// Serves until a signal comes. `started` is called on the runtime once the port is open.
     pub fn run(&self, mut config: Config, part: Part, started: impl FnOnce(&Arc<Pipeline>)) -> Result<()> {
         config.store.folder = self.map.clone().or(config.store.folder);
-        config.store.same_frame |= self.same_frame;
         super::block_on(async {
             let stop = stop_requested()?;
             let (is_station, robot_tokens, link) = match part {
@@ -103,9 +103,12 @@ impl Service {
             let pipeline = Arc::new(Pipeline::start(&config, Pace::Live).await?);
             let output = config.store.folder.as_deref().map(|folder| Output::prepare("--map", folder)).transpose()?;
             let shared = Arc::clone(&pipeline.shared);
-            let uplink = link
-                .map(|link| Uplink::new(&pipeline.shared.atlas, *link, move || shared.meshed.send_modify(|_| ())))
-                .transpose()?;
+            let tell = move |event| match event {
+                UplinkEvent::Moved => shared.meshed.send_modify(|_| ()),
+                // The keeper logs a failure, and the station may then hold the only copy.
+                UplinkEvent::Marked => drop(shared.config.store.folder.is_some().then(|| shared.keeper.save(&|| ()))),
+            };
+            let uplink = link.map(|link| Uplink::new(&pipeline.shared.atlas, *link, tell)).transpose()?;
             uplink.iter().for_each(|uplink| drop(tokio::spawn(Arc::clone(uplink).run())));
             greet(&pipeline, is_station)?;
             let server = Server::start(

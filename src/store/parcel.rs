@@ -120,14 +120,15 @@ fn is_valid(pose: Pose) -> bool {
 
 fn is_sound(Situation { place, marks, links, .. }: &Situation) -> bool {
     let Place { settings, cell, odom_from_submap, refined_from_given, .. } = *place;
-    let is_near = |pose: Pose| pose.separation(&Pose::identity()).0 < 1e6 * settings.voxel;
     (1e-3..=10.0).contains(&settings.voxel)
         && (1.0..=16.0).contains(&settings.band)
         && (1.0..=256.0).contains(&(cell / settings.voxel))
         && is_valid(odom_from_submap)
         && is_valid(refined_from_given)
-        && links.iter().all(|link| is_near(link.own_from_pivot) && is_valid(link.other_from_pivot))
-        && marks.iter().all(|mark| is_near(mark.pose) && mark.adjustment == Pose::identity() && mark.doubt.abs() < 1e9)
+        && links.iter().all(|link| place.reaches(link.own_from_pivot) && is_valid(link.other_from_pivot))
+        && marks
+            .iter()
+            .all(|mark| place.reaches(mark.pose) && mark.adjustment == Pose::identity() && mark.doubt.abs() < 1e9)
         && marks.is_sorted_by_key(|mark| mark.waypoint.unwrap_or(u32::MAX))
         && marks.array_windows().all(|[a, b]| a.waypoint != b.waypoint || a.waypoint.is_none())
         && links
@@ -138,9 +139,9 @@ fn is_sound(Situation { place, marks, links, .. }: &Situation) -> bool {
         })
 }
 
-/// Adds it to a station's map as this robot's submap with this id.
+/// Adds it to a station's map as this robot's submap with this id, if the map still has the epoch that it was sent to.
 pub(crate) fn admit_parcel(
-    atlas: &Atlas,
+    (atlas, epoch): (&Atlas, u64),
     (name, id): (&Arc<str>, SubmapId),
     mut parcel: Bytes,
     room: &dyn Room,
@@ -164,7 +165,7 @@ pub(crate) fn admit_parcel(
             .push(next_sheet(&mut parcel).filter(|_| sheets.len() < PAGES).ok_or_else(|| faulty("its list of pages"))?);
     }
 
-    let known = atlas.survey();
+    let (known, station_frame) = (atlas.survey(), atlas.frame());
     let is_before =
         |place: &Place| place.id.robot == id.robot && (place.id.run == id.run || Some(place.id.run) == follows);
     let before = known.iter().rev().map(|(submap, _)| submap.place).find(is_before);
@@ -192,7 +193,8 @@ pub(crate) fn admit_parcel(
                 Pose::at(situation.centre().into()),
             );
             situation.placement = Placement { warp: Warp::rigid(pose), ..situation.placement };
-            situation.links.extend(known.first().map(|(first, now)| Link {
+            let first = known.iter().find(|(_, now)| now.placement.frame == station_frame);
+            situation.links.extend(first.map(|(first, now)| Link {
                 kind: LinkKind::Outside,
                 other: Some(first.place.id),
                 other_from_pivot: now.pose().inverse() * pose * own_from_pivot,
@@ -203,7 +205,7 @@ pub(crate) fn admit_parcel(
         }
         situation
     };
-    atlas.admit(situation, &sheets, room)
+    atlas.admit(epoch, situation, &sheets, room)
 }
 
 #[cfg(test)]
@@ -235,7 +237,7 @@ mod tests {
         for (number, taken) in [(0, vec![(1, 0..=0)]), (2, vec![(1, 0..=0), (1, 2..=2)]), (1, vec![(1, 0..=2)])] {
             let (id, parcel) = parcels[number].clone();
             assert!(!atlas.has_taken(id));
-            admit_parcel(&atlas, (&"one".into(), id), parcel, &Boundless).unwrap();
+            admit_parcel((&atlas, atlas.epoch()), (&"one".into(), id), parcel, &Boundless).unwrap();
             assert_eq!((atlas.taken(1), atlas.taken(2)), (taken, vec![]));
         }
         atlas.forget_oldest().unwrap();
@@ -243,15 +245,54 @@ mod tests {
     }
 
     #[test]
+    fn a_submap_that_was_sent_before_a_reset_is_not_taken_after_it() {
+        let ((id, parcel), Bench { atlas, mut writer, .. }) = (parcels().remove(1), Bench::new(""));
+        let epoch = atlas.epoch();
+        writer.reset();
+        let error = admit_parcel((&atlas, epoch), (&"one".into(), id), parcel, &Boundless).unwrap_err();
+        assert!(error.kind() != crate::ErrorKind::Input && atlas.submaps().is_empty(), "{error}");
+    }
+
+    #[test]
+    fn robots_stay_joined_in_one_frame_while_the_quota_forgets_what_joined_them() {
+        let (mut robot, Bench { atlas, config, .. }) =
+            (Bench::new("volume.voxel = 0.16\nsubmap.frames = 1"), Bench::new("backend.loops = false"));
+        robot.fuse(&frames(&Simulation::named("room").unwrap().with_resolution(64).with_frames(100))[..12]);
+        robot.writer.finish();
+        let mut backend = Backend::new(Arc::clone(&atlas), &config);
+        for (submap, number) in robot.atlas.submaps().iter().flat_map(|submap| [1, 2, 3].map(|it| (submap, it))) {
+            let start = Pose::at([0.0, 50.0 * f64::from(number), 0.0].into());
+            // The third has no starting pose, and stays apart.
+            let parcel = pack_parcel(&robot.atlas, submap, Some(start).filter(|_| number < 3)).unwrap();
+            let sender = (&number.to_string().into(), SubmapId { robot: number, ..submap.place.id });
+            admit_parcel((&atlas, atlas.epoch()), sender, parcel, &Boundless).unwrap();
+            if atlas.submaps().len() > 7 {
+                atlas.forget_oldest().unwrap();
+            }
+            while backend.step(&|| (), &|| ()).unwrap() {}
+            assert_eq!(atlas.frame(), 0);
+            for (submap, now) in atlas.survey() {
+                let (robot, origin) = (submap.place.id.robot, now.pose() * submap.place.odom_from_submap.inverse());
+                assert_eq!(now.placement.frame, if robot < 3 { 0 } else { 2 });
+                let shift = (origin.translation()[1] - 50.0 * f64::from(robot % 3)).abs();
+                assert!(shift < 0.1 && now.links.len() < 8, "{shift} {}", now.links.len());
+            }
+        }
+    }
+
+    #[test]
     fn a_damaged_parcel_is_refused_whole_or_can_be_used_and_saved() {
         let (parcels, random, mut refused) = (parcels(), &mut SmallRng::seed_from_u64(1), 0);
         for round in 0..200 {
             let (Bench { atlas, config, .. }, mut damaged) = (Bench::new(""), parcels[1].1.to_vec());
-            admit_parcel(&atlas, (&"one".into(), parcels[0].0), parcels[0].1.clone(), &Boundless).unwrap();
+            admit_parcel((&atlas, atlas.epoch()), (&"one".into(), parcels[0].0), parcels[0].1.clone(), &Boundless)
+                .unwrap();
             // Half of the damage goes to the head, which no stream guards.
             let at = random.random_range(0..if round % 2 == 0 { 250 } else { damaged.len() });
             damaged[at] = random.random();
-            if let Err(error) = admit_parcel(&atlas, (&"one".into(), parcels[1].0), damaged.into(), &Boundless) {
+            if let Err(error) =
+                admit_parcel((&atlas, atlas.epoch()), (&"one".into(), parcels[1].0), damaged.into(), &Boundless)
+            {
                 assert_eq!((error.kind(), atlas.submaps().len()), (crate::ErrorKind::Input, 1), "{error}");
                 refused += 1;
                 continue;

@@ -150,6 +150,14 @@ async fn a_users_closure_reaches_a_viewer_as_poses_and_faulty_ones_are_refused_b
         (wire::AddClosureRequest { second: moment(900), ..closure(0.0) }, ["second", "stamp_ns", "190.000000 s"]),
         (wire::AddClosureRequest { first: moment(-7), ..closure(0.0) }, ["first", "stamp_ns", SENSOR]),
         (
+            wire::AddClosureRequest { first: moment(0).map(|it| wire::SensorTime { robot: 2, ..it }), ..closure(0.0) },
+            ["first", "no submap of robot 2", "give 0"],
+        ),
+        (
+            wire::AddClosureRequest { first: moment(300), second: moment(0), ..closure(5e4) },
+            ["first_from_second", "million voxels", "metres"],
+        ),
+        (
             wire::AddClosureRequest { covariance: singular, ..closure(0.0) },
             ["covariance", "positive definite", "6 x 6"],
         ),

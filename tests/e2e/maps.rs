@@ -149,6 +149,7 @@ async fn map_replaces_a_map_only_when_asked_and_damage_is_named_while_the_rest_e
     folder.write("out/map/map.redb", damaged);
     assert_mentions(&folder.voxeld("inspect out").fails(2, &[]).await.stdout, &["damaged", "pages of its voxels"]);
     folder.serve("--map out/map --listen 127.0.0.1:0").fails(2, &["damaged", "--as map"]).await;
+    folder.voxeld("replay out --to http://127.0.0.1:0").fails(2, &["damaged", "never replaces", "--as map"]).await;
     assert_mentions(&folder.voxeld("export out --out rest.ply").succeeds().await.stdout, &["intact part"]);
     assert_is_painted(&folder.mesh("rest.ply"));
 

@@ -141,6 +141,60 @@ async fn a_starting_pose_joins_robots_that_share_no_place() {
 }
 
 #[tokio::test]
+async fn a_robot_that_follows_its_station_has_its_runs_in_one_frame_once_the_station_has() {
+    let folder = Folder::new();
+    let station = station(&folder, "").await;
+    let flags = "--name only --map own --correct station --set submap.frames=3 --start-pose";
+    let first = robot(&folder, &station.url, &format!("{flags} 0,0,0,0")).await;
+    first.fuse(sweep(0..3)).await;
+    first.stop().await;
+    let second = robot(&folder, &station.url, &format!("{flags} 0,50,0,0")).await;
+    second.fuse(sweep(0..5)).await;
+    let found = async || second.distances(&[[0.0, 0.0, 1.0], [0.0, 50.0, 1.0]]).await.occupancy;
+    until("both runs to show", async || found().await == [wire::Occupancy::Free as i32; 2]).await;
+}
+
+#[tokio::test]
+async fn a_replayed_map_is_placed_over_all_its_runs_and_is_not_merged_into_afterwards() {
+    let folder = Folder::new();
+    let station = station(&folder, "").await;
+    let run = async |shots| {
+        let own = folder.serve("--map own --same-frame --set submap.fuse=true --set submap.frames=2").listen().await;
+        own.fuse(sweep(shots)).await;
+        own.at_rest().await;
+        own.stop().await;
+    };
+    let replay = async || {
+        let replay = folder.voxeld("replay own --rate 0 --name only --start-pose 0,50,0,0 --to");
+        replay.arg(&station.url).succeeds().await;
+    };
+    run(0..2).await;
+    run(2..4).await;
+    replay().await;
+    let first = station.poses(1).await[0].map_from_sensor.unwrap().position();
+    assert!((first[1] - 50.0).abs() < 1e-3, "{first:?}");
+
+    // All of these repeat most of the first, and would be merged into it.
+    run(10..20).await;
+    replay().await;
+    let (_, end) = station.export().await.span(0);
+    assert!(end > 1.0, "{end}");
+}
+
+#[tokio::test]
+async fn a_paused_station_takes_no_submap_until_it_is_resumed() {
+    let folder = Folder::new();
+    let station = station(&folder, "").await;
+    station.client("pause").succeeds().await;
+    let robot = robot(&folder, &station.url, "--name only --set submap.frames=2").await;
+    robot.fuse(sweep(0..3)).await;
+    until("the robot to be told", async || robot.status().await.warnings.concat().contains("is paused")).await;
+    assert_eq!(robots(&station).await[0].submaps, 0);
+    station.client("resume").succeeds().await;
+    until("its submap", async || robots(&station).await[0].submaps == 1).await;
+}
+
+#[tokio::test]
 async fn each_robot_has_its_own_name_and_token() {
     let folder = Folder::new();
     let [a, b] = ["a".repeat(20), "b".repeat(20)];
