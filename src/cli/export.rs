@@ -7,7 +7,7 @@ use std::sync::Arc;
 use clap::ValueEnum;
 
 use super::access::Credentials;
-use super::flags::{Settings, corners};
+use super::flags::{Basics, corners};
 use crate::atlas::{Atlas, Field, Selection};
 use crate::backend::Diagram;
 use crate::config::SpaceSettings;
@@ -42,7 +42,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "NAME")]
     robot: Option<String>,
     #[command(flatten)]
-    settings: Settings,
+    settings: Basics,
     #[command(flatten)]
     credentials: Credentials,
 }
@@ -228,7 +228,7 @@ pub(super) fn check_frames(atlas: &Atlas, wanted: Option<u64>) -> Result<()> {
             return Err(Error::input(
                 format_args!("--frame {frame}"),
                 "is not in the map",
-                format_args!("give one of {frames:?}"),
+                format_args!("give one of {:?}", Vec::from_iter(&frames)),
             ));
         }
         None if frames.len() > 1 => tracing::warn!(

@@ -12,13 +12,26 @@ use crate::{Config, Error, Result};
 
 #[derive(Args)]
 #[command(next_help_heading = "Settings")]
-pub(super) struct Settings {
+pub(super) struct Basics {
     /// A TOML file of settings; config/default.toml lists them all
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Change one setting, as in --set depth.fill_holes=2
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     set: Vec<(String, String)>,
+    /// The most memory for the whole process, such as 512MiB
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<String>,
+    /// Denoise finished submaps and exports by total variation
+    #[arg(long)]
+    regularize: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Settings")]
+pub(super) struct Settings {
+    #[command(flatten)]
+    basics: Basics,
     /// The edge of the finest voxel
     #[arg(long, value_name = "METRES", allow_negative_numbers = true)]
     voxel: Option<String>,
@@ -28,12 +41,6 @@ pub(super) struct Settings {
     /// Ignore readings beyond this depth or range
     #[arg(long, value_name = "METRES", allow_negative_numbers = true)]
     max_range: Option<String>,
-    /// The most memory for the whole process, such as 512MiB
-    #[arg(long, value_name = "SIZE")]
-    memory: Option<String>,
-    /// Denoise finished submaps and exports by total variation
-    #[arg(long)]
-    regularize: bool,
     /// Whether poses may be corrected, or the station is to do it [default: auto, which is on but for ground truth]
     #[arg(long, value_name = "auto|on|off|station")]
     correct: Option<String>,
@@ -50,6 +57,24 @@ pub(super) fn corners(text: &str) -> Result<Region, &'static str> {
         _ => None,
     }
     .ok_or("give six numbers with commas between them: the low corner, then the high one")
+}
+
+impl Basics {
+    pub fn load(&self) -> Result<Config> {
+        self.load_between(&[], &[])
+    }
+
+    /// Over a subcommand's own defaults, and under its other flags.
+    fn load_between(&self, defaults: &[(&str, &str)], flags: &[(&str, &Option<String>)]) -> Result<Config> {
+        let defaults =
+            defaults.iter().filter(|_| self.config.is_none()).map(|&(key, value)| (key.into(), value.into()));
+        let own = [("memory.limit", &self.memory), ("regularize.enabled", &self.regularize.then(|| "true".into()))];
+        let flags = flags.iter().chain(&own).filter_map(|&(key, value)| Some((key.into(), value.clone()?)));
+        let values: Vec<_> = defaults.chain(self.set.clone()).chain(flags).collect();
+        let mut config = Config::layered(self.config.as_deref(), &values)?;
+        config.memory.whole_process = true;
+        Ok(config)
+    }
 }
 
 impl Settings {
@@ -81,22 +106,14 @@ impl Settings {
 
     /// With a subcommand's own defaults, which a settings file replaces.
     pub fn load_over(&self, defaults: &[(&str, &str)]) -> Result<Config> {
-        let defaults =
-            defaults.iter().filter(|_| self.config.is_none()).map(|&(key, value)| (key.into(), value.into()));
         let flags = [
             ("volume.voxel", &self.voxel),
             ("volume.levels", &self.levels),
             ("depth.max_range", &self.max_range),
             ("lidar.max_range", &self.max_range),
-            ("memory.limit", &self.memory),
             ("backend.correct", &self.correct),
-            ("regularize.enabled", &self.regularize.then(|| "true".into())),
         ];
-        let flags = flags.into_iter().filter_map(|(key, value)| Some((key.into(), value.clone()?)));
-        let values: Vec<_> = defaults.chain(self.set.clone()).chain(flags).collect();
-        let mut config = Config::layered(self.config.as_deref(), &values)?;
-        config.memory.whole_process = true;
-        Ok(config)
+        self.basics.load_between(defaults, &flags)
     }
 }
 
@@ -155,6 +172,10 @@ impl Source {
     pub fn options(&self, settings: &mut PoseSettings) -> Result<OpenOptions> {
         settings.sensors = self.odometry_sensors.unwrap_or(settings.sensors);
         let named = |word: &str| self.poses.as_deref() == Some(Path::new(word));
+        if let Some(word) = ["given", "refine"].into_iter().find(|word| named(word) && !Path::new(word).exists()) {
+            let mend = "give recorded, estimate or a file; with --odometry-sensors too, the poses are refined";
+            return Err(Error::input(format_args!("--poses {word}"), "is for `voxeld serve`", mend));
+        }
         settings.source = match (&self.poses, settings.source) {
             _ if named("estimate") => PoseSource::Estimate,
             (None, PoseSource::Given) if self.odometry_sensors.is_some() => PoseSource::Estimate,

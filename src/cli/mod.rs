@@ -151,7 +151,6 @@ fn say(text: impl std::fmt::Display) {
 fn block_on<T>(task: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().map_err(Error::other)?;
-    let outcome = runtime.block_on(task);
-    runtime.shutdown_background();
-    outcome
+    // It ends with the process. Were it shut down, an actor that waits for one of its timers would panic.
+    std::mem::ManuallyDrop::new(runtime).block_on(task)
 }

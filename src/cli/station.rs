@@ -2,14 +2,13 @@
 
 use std::path::PathBuf;
 
-use super::flags::Settings;
+use super::flags::Basics;
 use super::serve::{Part, Service};
 use crate::Result;
 use crate::api::Token;
 use crate::text::read_text;
 
 #[derive(clap::Args)]
-#[command(mut_arg("same_frame", |arg| arg.hide(true)))]
 pub(super) struct Args {
     #[command(flatten)]
     service: Service,
@@ -17,7 +16,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "FILE", help_heading = "Access")]
     robot_token_file: Option<PathBuf>,
     #[command(flatten)]
-    settings: Settings,
+    settings: Basics,
 }
 
 pub(super) fn run(args: Args) -> Result<()> {

@@ -28,8 +28,8 @@ pub(super) struct Args {
     /// Only this box, in metres in the map's frame
     #[arg(long, value_name = "X0,Y0,Z0,X1,Y1,Z1", value_parser = corners, allow_hyphen_values = true)]
     region: Option<Region>,
-    /// The most bytes a second to receive
-    #[arg(long, value_name = "BYTES")]
+    /// The most to receive, such as 2Mbit/s or 100kB/s
+    #[arg(long, value_name = "BANDWIDTH", value_parser = crate::config::bandwidth_flag)]
     max_rate: Option<u64>,
     #[command(flatten)]
     credentials: Credentials,

@@ -121,7 +121,7 @@ fn quality(text: &str) -> Result<Quality, Fault> {
 
 fn pose_source(text: &str) -> Result<PoseSource, Fault> {
     match text.to_ascii_lowercase().as_str() {
-        "given" | "recorded" => Ok(PoseSource::Given),
+        "given" => Ok(PoseSource::Given),
         "estimate" => Ok(PoseSource::Estimate),
         "refine" => Ok(PoseSource::Refine),
         _ => Err(Fault {

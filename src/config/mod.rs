@@ -18,6 +18,7 @@ use crate::Result;
 use crate::text::read_text;
 use layers::Layers;
 pub(crate) use sensors::SensorSet;
+pub(crate) use units::bandwidth_flag;
 
 const DEFAULTS: &str = include_str!("../../config/default.toml");
 

@@ -111,6 +111,12 @@ pub(super) const BANDWIDTH: Quantity = Quantity {
     offered: "kbit/s, Mbit/s, kB/s or MB/s",
 };
 
+/// In bytes a second.
+pub(crate) fn bandwidth_flag(text: &str) -> Result<u64, String> {
+    let rate = BANDWIDTH.read(text, "1kbit/s", "1000Gbit/s");
+    rate.map(|rate| rate as u64).map_err(|Fault { problem, mend }| format!("{problem}; {mend}"))
+}
+
 /// The number that a text starts with, and the rest. No unit starts with `e`, so that is always an exponent.
 fn split(text: &str) -> Option<(f64, &str)> {
     let end = text.find(|c: char| !c.is_ascii_digit() && !"+-.eE".contains(c)).unwrap_or(text.len());

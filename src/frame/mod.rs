@@ -84,27 +84,36 @@ impl StampedPose {
     }
 }
 
-/// One item of a sensor stream.
+/// One item of a sensor stream, made with `into`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Measurement {
     /// Must come before the sensor's first frame. A later one replaces it.
+    #[non_exhaustive]
     Calibration(Box<Calibration>),
     /// May come before or shortly after the frames that need it.
+    #[non_exhaustive]
     Pose(StampedPose),
     /// Fused once its pose is known.
+    #[non_exhaustive]
     Depth(DepthFrame),
     /// Matched, and fused once its pose is known.
+    #[non_exhaustive]
     Stereo(StereoFrame),
     /// Fused once the poses of its whole sweep are known.
+    #[non_exhaustive]
     Cloud(Cloud),
     /// Must come before the IMU's first sample. A later one replaces it.
+    #[non_exhaustive]
     ImuCalibration(Box<ImuCalibration>),
     /// Must come before the camera's first image. A later one replaces it.
+    #[non_exhaustive]
     CameraCalibration(Box<CameraCalibration>),
     /// Used where poses are estimated, and else ignored.
+    #[non_exhaustive]
     Imu(ImuSample),
     /// Likewise.
+    #[non_exhaustive]
     Odometry(Box<OdometryFrame>),
 }
 

@@ -19,8 +19,10 @@ pub enum Lens {
     /// No distortion.
     Pinhole,
     /// OpenCV's k1, k2, p1, p2, k3, k4, k5, k6; ROS calls it `plumb_bob` or `rational_polynomial`.
+    #[non_exhaustive]
     RadialTangential([f64; 8]),
     /// The fisheye model of Kannala and Brandt: k1 to k4.
+    #[non_exhaustive]
     Equidistant([f64; 4]),
 }
 

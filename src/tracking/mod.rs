@@ -207,15 +207,13 @@ impl Tracker {
             return Guess { odom_from_sensor, source: prior.source, doubt: [1.0; 2] };
         };
         let seconds = stamp.since(last.stamp).clamp(0.0, 10.0);
-        let (source, given) = last.step_to(prior).map_or((Source::None, Isometry3::identity()), |it| (prior.source, it));
+        let (source, given) =
+            last.step_to(prior).map_or((Source::None, Isometry3::identity()), |it| (prior.source, it));
         let mut step = part_of(&last.step.0, seconds.min(MAX_COAST) / last.step.1);
         match source {
             Source::None => {}
             Source::Gyroscope => step.rotation = given.rotation,
-            _ => {
-                step =
-                    Isometry3::from_parts((given.translation.vector * last.scale.factor()).into(), given.rotation)
-            }
+            _ => step = Isometry3::from_parts((given.translation.vector * last.scale.factor()).into(), given.rotation),
         }
         let (distance, angle) = (step.translation.vector.norm(), step.rotation.angle());
         // What a hand or a small drone can change in this time.

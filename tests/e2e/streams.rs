@@ -116,7 +116,7 @@ async fn a_rate_limit_is_never_exceeded_and_the_mesh_comes_whole() {
     assert!(subscriber.holds(&map));
 
     let start = Instant::now();
-    daemon.client(&format!("watch --once --out slow.ply --max-rate {rate}")).succeeds().await;
+    daemon.client(&format!("watch --once --out slow.ply --max-rate {}kB/s", rate as f64 / 1e3)).succeeds().await;
     assert!(start.elapsed().as_secs_f64() >= least_seconds);
     daemon.folder.mesh("slow.ply").assert_matches(&subscriber.mesh(), 1e-5);
 }

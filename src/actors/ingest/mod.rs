@@ -88,7 +88,7 @@ impl Waiting {
             self.ticket
                 .drop_for(DropReason::Late, Error::input("stamp", problem, "send each sensor's frames in order"));
         } else {
-            let mend = "send poses on the frames' clock, raise poses.wait or poses.max_gap, or give --poses estimate";
+            let mend = "send poses on the frames' clock, raise poses.wait or poses.max_gap, or start the mapper with --poses estimate";
             let problem = match self.sweep.map(|(first, last)| [first, last].map(|time| stamp.after(time.into()))) {
                 Some([first, last]) => format!("those of {sensor} do not cover its sweep from {first} to {last} s"),
                 None => format!("none came at or round {stamp} s for {sensor}"),

@@ -28,6 +28,7 @@ const CONTACT: f32 = 0.25;
 
 /// What is known of a place.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Occupancy {
     /// No sensor has seen it.
     #[default]

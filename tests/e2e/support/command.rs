@@ -139,7 +139,9 @@ impl Process {
     /// Sends SIGTERM, and expects the exit status 0.
     pub async fn stop(self) -> Output {
         kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
-        self.exits_with(0).await
+        let output = self.exits_with(0).await;
+        assert!(!output.log.contains("Tokio"), "the runtime ended before its users: {}", output.log);
+        output
     }
 }
 
