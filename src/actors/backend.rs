@@ -4,6 +4,7 @@
 //! it hurries, and leaves merges for later.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::fusion::Order;
@@ -111,9 +112,11 @@ impl Stage for Backend {
     }
 
     fn wake(&mut self, post: &Post) {
+        self.shared.backend_busy.store(true, SeqCst);
         self.due = match self.step(post).and_then(|worked| Ok(self.merge(false, post)? || worked)) {
             Ok(more) => more.then(Instant::now),
             Err(_) => Some(Instant::now() + RETRY),
         };
+        self.shared.backend_busy.store(self.due.is_some(), SeqCst);
     }
 }

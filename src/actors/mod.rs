@@ -92,6 +92,8 @@ pub(crate) struct Shared {
     sensors: Mutex<BTreeMap<String, [f64; 2]>>,
     /// What the last solve of the graph took.
     solve_time: Mutex<Duration>,
+    /// A live backend has work in hand, or is about to look for more.
+    backend_busy: AtomicBool,
     paused: AtomicBool,
     started: Instant,
 }
@@ -144,6 +146,7 @@ impl Pipeline {
             meshed: watch::Sender::default(),
             sensors: Mutex::default(),
             solve_time: Mutex::default(),
+            backend_busy: AtomicBool::new(pace == Pace::Live),
             paused: AtomicBool::new(false),
             started: Instant::now(),
         });

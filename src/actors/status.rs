@@ -1,6 +1,6 @@
 //! A reading of the whole pipeline at one moment.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use super::vitals::{ActorStatus, State};
@@ -23,6 +23,7 @@ pub(crate) struct Status {
     pub actors: Vec<ActorStatus>,
     pub map: MapSize,
     pub graph: GraphSize,
+    pub backend_busy: bool,
     pub solve_time: Duration,
     pub map_from_odom: Pose,
     /// The coordinate frame that that leads to.
@@ -62,6 +63,8 @@ impl Pipeline {
             actors: self.vitals.iter().map(|vitals| vitals.status()).collect(),
             map: self.shared.atlas.size(),
             graph: GraphSize::of(&self.shared.atlas),
+            // After the graph, so that a submap is seen either waiting or in hand.
+            backend_busy: self.shared.backend_busy.load(SeqCst),
             solve_time: *self.shared.solve_time.lock(),
             map_from_odom: self.shared.atlas.map_from_odom(),
             frame: self.shared.atlas.frame(),

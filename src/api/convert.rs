@@ -161,6 +161,7 @@ pub(super) fn status(status: Status, subscribers: usize) -> wire::Status {
             dropped_closures: status.graph.dropped_closures,
             merged_submaps: status.graph.merged,
             waiting_submaps: status.graph.waiting,
+            busy: status.backend_busy || status.graph.waiting > 0,
             solve_s: status.solve_time.as_secs_f64(),
         }),
         uplink: None,

@@ -55,7 +55,7 @@ impl Summary {
             "backend": status.backend.as_ref().map(|it| {
                 json!({"map_from_odom": pose(it.map_from_odom), "frame": it.frame, "closures": it.closures,
                        "dropped_closures": it.dropped_closures, "merged_submaps": it.merged_submaps,
-                       "waiting_submaps": it.waiting_submaps, "solve_s": it.solve_s})
+                       "waiting_submaps": it.waiting_submaps, "solve_s": it.solve_s, "busy": it.busy})
             }),
             "uplink": status.uplink.as_ref().map(|it| {
                 json!({"name": it.name, "connected": it.connected, "failure": it.failure, "joined": it.joined,

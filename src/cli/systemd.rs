@@ -19,7 +19,8 @@ pub(super) fn ready(pipeline: &Arc<Pipeline>) {
     tokio::spawn(async move {
         loop {
             if pipeline.actors_run() {
-                notify(NotifyState::Watchdog);
+                // It blocks while systemd does not read.
+                let _ = tokio::task::spawn_blocking(|| notify(NotifyState::Watchdog)).await;
             }
             tokio::time::sleep(limit / 4).await;
         }

@@ -222,6 +222,7 @@ test("on a tablet all tools fit a finger, and fingers steer", async (t) => {
   const viewer = await open(t, daemon, TABLET);
   const { page } = viewer;
   await viewer.holds(triangles);
+  await eventually(async () => assert.equal(await poses(viewer), FRAMES));
   await viewer.keep("tablet");
   for (const tool of await page.locator("nav button:not([data-only=station]), nav input, .commands button").all()) {
     const { x, y, width, height } = await tool.boundingBox();

@@ -163,6 +163,7 @@ test("a LiDAR's drive of 600 m fits the view, and is followed from behind", asyn
     poses.map((it) => ({ sensor: "lidar", submap: id(0), mapFromSensor: it, submapFromSensor: it })),
   );
   await eventually(async () => assert.ok(await viewer.inspect(({ scene }) => scene.isLaser("lidar"))));
+  await eventually(async () => assert.equal(await viewer.inspect(({ scene }) => scene.lead?.count), poses.length));
   assert.deepEqual(await seenAt([10, -8, 0], [570, -8, 0]), ["blue", "blue"]);
   await viewer.page.click("#follow");
   const [x, y, z] = await viewer.inspect(({ camera }) => camera.eye.origin);

@@ -92,6 +92,7 @@ async fn a_resumed_map_is_found_again_from_another_frame_despite_panics() {
     flight.feed(&second, &flight.truth.between(6.0, 12.0).moved(&elsewhere)).await;
     until("a merge", async || backend(&second).await.merged_submaps > 0 && second.actor("fusion").await.restarts == 1)
         .await;
+    second.corrected().await;
     let (status, known) = (backend(&second).await, flight.truth.at(9.0).unwrap());
     let found = Vector3::from(status.map_from_odom.unwrap().apply((elsewhere * known).translation.vector.into()));
     assert!(status.frame == 0 && status.closures > 0 && (found - known.translation.vector).norm() < 0.05, "{status:?}");
@@ -129,7 +130,7 @@ fn diagonal(size: usize, variance: f64) -> Vec<f64> {
 async fn wall(folder: &Folder) -> Daemon {
     let daemon = folder.serve("--voxel 0.01 --correct on --map map --set poses.drift=0.1").listen().await;
     daemon.fuse(sweep((0..=300).step_by(5))).await;
-    until("the backend", async || backend(&daemon).await.waiting_submaps == 0).await;
+    daemon.corrected().await;
     daemon
 }
 

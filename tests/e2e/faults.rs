@@ -51,11 +51,11 @@ async fn ten_panics_in_swapping_lose_nothing() {
     let daemon = Daemon::with_faults("swapping:panic:2:10", "--map map --set store.save_interval=50ms").await;
     daemon.fuse(sweep(0..8)).await;
     until("the panics", async || daemon.actor("swapping").await.restarts == 10).await;
-    let (saves, folder) = (daemon.metric("voxeld_store_saves_total").await, daemon.folder.clone());
     daemon.fuse(sweep(8..9)).await;
-    until("a save", async || daemon.metric("voxeld_store_saves_total").await > saves).await;
+    let (fused, folder) = (std::time::Instant::now(), daemon.folder.clone());
+    until("a save", async || fused.elapsed().as_secs_f64() > daemon.status().await.store.unwrap().unsaved_s).await;
     drop(daemon);
-    assert!(folder.inspect("map").await["frames"].as_u64() >= Some(8));
+    assert_eq!(folder.inspect("map").await["frames"], 9);
 }
 
 /// Waits until every probe shows this state of the actor, and the health that follows from it.

@@ -70,7 +70,12 @@ async fn a_subscriber_that_never_reads_is_owed_no_backlog() {
 /// Which of eight frames, each of its own stretch of the wall, gave it colour.
 async fn colored_frames(daemon: &Daemon, feed: Feed) -> Vec<i64> {
     let shot = |number| Shot { stamp_ns: 100 * STEP * number, position: [2.0 * number as f64, 0.0, 0.0] };
-    feed.send(calibrated((0..8).map(shot).flat_map(Shot::items))).await;
+    feed.send(calibrated([])).await;
+    // One at a time, since frames that queue put integration over its budget too.
+    for number in 0..8 {
+        feed.send(shot(number).items()).await;
+        until("the frame", async || daemon.frames().await.integrated > number as u64).await;
+    }
     assert_eq!(feed.finish().await.unwrap().counts, tally(8, &[]));
     let mesh = daemon.export().await;
     let colored = mesh.vertices.iter().zip(&mesh.colors).filter(|(_, color)| !is_grey(color));

@@ -15,7 +15,7 @@ async fn station(folder: &Folder, flags: &str) -> Daemon {
 }
 
 async fn robot(folder: &Folder, url: &str, flags: &str) -> Daemon {
-    folder.serve(&format!("--station {url} {flags}")).listen().await
+    folder.serve(&format!("--station {url} --set uplink.farewell=1min {flags}")).listen().await
 }
 
 async fn uplink(robot: &Daemon) -> wire::UplinkStatus {
@@ -24,7 +24,7 @@ async fn uplink(robot: &Daemon) -> wire::UplinkStatus {
 
 /// Once the station has dealt with all that it has.
 async fn robots(station: &Daemon) -> Vec<wire::RobotStatus> {
-    until("the backend", async || station.status().await.backend.unwrap().waiting_submaps == 0).await;
+    station.corrected().await;
     station.status().await.station.unwrap().robots
 }
 

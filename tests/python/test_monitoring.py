@@ -4,6 +4,7 @@ import json
 import re
 import socket
 from dataclasses import dataclass
+from functools import partial
 from urllib.error import HTTPError, URLError
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, Request, build_opener
@@ -132,7 +133,7 @@ def test_a_scrape_needs_the_read_token_only_where_the_daemon_has_tokens(promethe
 
     expected = {"voxeld": "up", "open": "up", "tokenless": "down"}
     wait_for(lambda: {job: target["health"] for job, target in targets().items()} == expected, expected)
-    assert "401" in targets()["tokenless"]["lastError"]
+    wait_for(lambda: "401" in targets()["tokenless"]["lastError"], "a 401")
 
 
 def test_promtool_passes_the_metrics(prometheus):
@@ -169,13 +170,12 @@ def test_each_metric_that_an_alert_or_the_dashboard_names_exists(prometheus):
     for expression in [source["expr"] for source in RULES + TARGETS]:
         assert selectors(expression), expression
         for selector in selectors(expression):
-            assert prometheus.query(selector), f"nothing matches {selector}"
+            wait_for(partial(prometheus.query, selector), selector)
 
 
 def test_each_dashboard_query_gives_series_with_the_labels_of_its_legend(prometheus):
     for target in TARGETS:
-        series = prometheus.query(target["expr"])
-        assert series, target["expr"]
+        series = wait_for(partial(prometheus.query, target["expr"]), target["expr"])
         assert set(re.findall(r"\{\{(\w+)\}\}", target["legendFormat"])) <= set(series[0]["metric"]), target
 
 

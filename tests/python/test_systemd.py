@@ -4,7 +4,8 @@ import re
 import shlex
 import socket
 import sys
-from contextlib import contextmanager
+import threading
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from string import Template
 
@@ -115,13 +116,16 @@ def test_a_crash_loop_starves_the_watchdog(tmp_path, notifications):
             def restarts():
                 return sum(actor["restarts"] for actor in running.status()["actors"])
 
-            def unhealthy():
-                list(pending(notifications))  # A full socket would hold the daemon's messages back.
-                return not running.status()["healthy"]
+            def read():
+                with suppress(OSError):
+                    while True:
+                        received.append(receive(notifications))
 
-            wait_for(unhealthy, "the crash loop")
-            before = restarts()
-            list(pending(notifications))
+            # A full socket would hold the daemon's messages back.
+            received = []
+            threading.Thread(target=read, daemon=True).start()
+            wait_for(lambda: not running.status()["healthy"], "the crash loop")
+            before, count = restarts(), len(received)
             # The waits before two more restarts span many of the watchdog's periods.
             wait_for(lambda: restarts() >= before + 2, "more crashes")
-            assert list(pending(notifications)) == []
+            assert received[count:] == []

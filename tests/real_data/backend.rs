@@ -60,7 +60,7 @@ async fn two_halves_of_the_kitchen_in_unrelated_frames_are_joined_over_a_small_u
         folder.voxeld(&format!("replay --poses poses.txt --rate 0 --to {}", robot.url)).arg(&kitchen).succeeds().await;
         robot.stop().await;
     }
-    until("the backend", async || station.status().await.backend.unwrap().waiting_submaps == 0).await;
+    station.corrected().await;
     let robots = station.status().await.station.unwrap().robots;
     station.stop().await;
     let error = Trajectory::parse(&folder.text("site/trajectory.txt")).error(&truth);

@@ -8,7 +8,7 @@ use tonic::transport::{Channel, Endpoint};
 use super::command::{Invocation, Output, Process};
 use super::feed::Receipt;
 use super::wire::{self, mapping_client::MappingClient};
-use super::{Feed, Folder, Http, Item, Mesh, Subscriber, eventually, patiently};
+use super::{Feed, Folder, Http, Item, Mesh, Subscriber, eventually, patiently, until};
 
 /// A client with a connection of its own, which it makes at the first call.
 pub fn dial(url: &str) -> MappingClient<Channel> {
@@ -139,14 +139,14 @@ impl Daemon {
         self.status().await.map.unwrap()
     }
 
-    /// The size of the live mesh once the backend and meshing have done nothing for a second.
+    /// Waits until the backend has linked, solved and merged all that it can.
+    pub async fn corrected(&self) {
+        until("the backend", async || !self.status().await.backend.unwrap().busy).await;
+    }
+
+    /// The size of the live mesh after that.
     pub async fn at_rest(&self) -> wire::MapSize {
-        let work = async || {
-            self.status().await.actors.iter().filter(|it| it.name != "swapping").map(|it| it.busy_s).sum::<f64>()
-        };
-        while (work().await, tokio::time::sleep(std::time::Duration::from_secs(1)).await).0 != work().await
-            || self.status().await.backend.unwrap().waiting_submaps > 0
-        {}
+        self.corrected().await;
         self.settled().await
     }
 
