@@ -55,9 +55,12 @@ impl Atlas {
         (room, window): (&dyn Room, usize),
         pulse: Pulse,
     ) -> Result<Merge> {
+        // What a merge leaves out is gone for good, so only submaps that the backend has placed bear witness.
+        let mut witnesses = self.survey();
+        witnesses.retain(|(_, situation)| situation.linked);
         let [host, guest] = pair.map(|submap| {
             let (situation, revision) = (submap.situation(), submap.voxels.extent().revision);
-            Ok(Side { submap: Arc::clone(submap), gone: self.vacated(submap, &situation)?, situation, revision })
+            Ok(Side { submap: Arc::clone(submap), gone: submap.vacated(&situation, &witnesses)?, situation, revision })
         });
         let (host, guest) = (host?, guest?);
         let voxels = self.merged_voxels(&host, &guest, (room, window), pulse)?;
@@ -119,7 +122,8 @@ impl Atlas {
             if arriving.binary_search(&key).is_ok() {
                 sides[1] = Cells::resampled(key, place.cell, (&other, &other_gone), &|at| from.undo(to.apply(at)))?;
             }
-            sides.rotate_left(usize::from(host.situation.newest > guest.situation.newest));
+            let [own_age, other_age] = [host, guest].map(|side| (side.situation.recency(), side.situation.newest));
+            sides.rotate_left(usize::from(own_age > other_age));
             let [mut cells, newer] = sides;
             cells.age();
             cells.absorb(&newer);
@@ -173,10 +177,11 @@ impl Atlas {
             .try_for_each(AnyShelf::clear)?;
 
         let host_from_guest = merge.host.situation.pose().inverse() * merge.guest.situation.pose();
-        self.publish(|_| {
+        self.publish(|version| {
             let mut roster = self.roster.write();
             host.amend(|situation| {
                 situation.newest = situation.newest.max(merge.guest.situation.newest);
+                situation.merged_up_to = situation.merged_up_to.max(merge.guest.situation.recency());
                 situation.marks.extend(merge.keyframes.iter().map(|(mark, _)| *mark));
             });
             guest.amend(|situation| {
@@ -193,6 +198,10 @@ impl Atlas {
             }
             let redirect = Forgotten { id: guest.place.id, into: Some((host.place.id, host_from_guest)) };
             roster.lingering.push((host.place.serial, redirect));
+            // A reset or the quota may have taken the host meanwhile, and then it is never meshed.
+            if !roster.submaps.iter().any(|listed| Arc::ptr_eq(listed, host)) {
+                roster.forget_guests(version, &host.place);
+            }
             let (mut own, mut other) = (host.progress.lock(), guest.progress.lock());
             (own.shown, own.settled, other.shown, other.settled) = (false, false, true, true);
             (other.placed, other.mesh, other.changed, other.in_hand) = Default::default();

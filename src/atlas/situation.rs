@@ -7,6 +7,7 @@ use nalgebra::Matrix6;
 use super::{Place, SubmapId};
 use crate::geometry::Warp;
 use crate::graph::Standing;
+use crate::volume::Witness;
 use crate::{Pose, Stamp};
 
 /// A keyframe. Its features and depth are in the page of the same number.
@@ -99,6 +100,8 @@ pub(crate) struct Situation {
     pub host: Option<(SubmapId, Pose)>,
     /// The serial number of the newest submap whose frames it holds.
     pub newest: u64,
+    /// The stamp of the last keyframe of those that were merged into it.
+    pub merged_up_to: Option<Stamp>,
     pub marks: Vec<Mark>,
     pub links: Vec<Link>,
     /// Its closures that merging has made needless.
@@ -109,7 +112,30 @@ impl Situation {
     pub fn new(place: Place, before: Option<&Self>) -> Self {
         let (placement, newest) = (place.following(before), place.serial);
         let (robot, solved, linked, handed_over, host, marks, links, spent_closures) = Default::default();
-        Self { place, robot, placement, solved, linked, handed_over, host, newest, marks, links, spent_closures }
+        let merged_up_to = None;
+        Self {
+            place,
+            robot,
+            placement,
+            solved,
+            linked,
+            handed_over,
+            host,
+            newest,
+            merged_up_to,
+            marks,
+            links,
+            spent_closures,
+        }
+    }
+
+    /// How recent it is, at a station. There the serial numbers only say what arrived last.
+    pub fn recency(&self) -> Option<Stamp> {
+        self.marks.iter().map(|mark| mark.stamp).max().max(self.merged_up_to).filter(|_| self.place.id.robot > 0)
+    }
+
+    pub fn witness(&self) -> Witness {
+        Witness { part: self.placement.part, newest: self.newest, stamp: self.recency() }
     }
 
     /// `map_from_submap`.

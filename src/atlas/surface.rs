@@ -79,31 +79,31 @@ impl Cell {
     }
 }
 
-impl Atlas {
-    /// The submaps that hold voxels, in groups that can be merged: those of one frame and one voxel size.
-    fn groups(&self, frame: Option<u64>) -> Result<Vec<Vec<Member>>> {
-        let (mut groups, mut submaps) = (Vec::<Vec<Member>>::new(), self.survey());
-        submaps.retain(|(_, situation)| frame.is_none_or(|frame| frame == situation.placement.frame));
-        submaps.sort_by_key(|(_, situation)| situation.placement.part);
-        for (submap, situation) in submaps {
-            let snapshot = (!submap.is_finished()).then(|| submap.voxels.read()).transpose()?;
-            let Some(Region { low, high }) = submap.bounds().map(|own| situation.placement.warp.bounds(&own)) else {
-                continue;
-            };
-            let (kind, chunk) = ((situation.placement.frame, submap.place.settings), submap.place.settings.chunk());
-            let bounds = [low.map(|at| at / chunk + 1e-3), high.map(|at| at / chunk - 1e-3)]
-                .map(|at| at.map(|at| at.floor() as i64));
-            let alike =
-                |group: &&mut Vec<Member>| (group[0].situation.placement.frame, group[0].submap.place.settings) == kind;
-            let member = Member { submap, snapshot, situation, bounds };
-            match groups.iter_mut().find(alike) {
-                Some(group) => group.push(member),
-                None => groups.push(vec![member]),
-            }
+/// The submaps that hold voxels, in groups that can be merged: those of one frame and one voxel size.
+fn groups(survey: &[(Arc<Submap>, Arc<Situation>)], frame: Option<u64>) -> Result<Vec<Vec<Member>>> {
+    let (mut groups, mut submaps) = (Vec::<Vec<Member>>::new(), survey.to_vec());
+    submaps.retain(|(_, situation)| frame.is_none_or(|frame| frame == situation.placement.frame));
+    submaps.sort_by_key(|(_, situation)| situation.placement.part);
+    for (submap, situation) in submaps {
+        let snapshot = (!submap.is_finished()).then(|| submap.voxels.read()).transpose()?;
+        let Some(Region { low, high }) = submap.bounds().map(|own| situation.placement.warp.bounds(&own)) else {
+            continue;
+        };
+        let (kind, chunk) = ((situation.placement.frame, submap.place.settings), submap.place.settings.chunk());
+        let bounds = [low.map(|at| at / chunk + 1e-3), high.map(|at| at / chunk - 1e-3)]
+            .map(|at| at.map(|at| at.floor() as i64));
+        let alike =
+            |group: &&mut Vec<Member>| (group[0].situation.placement.frame, group[0].submap.place.settings) == kind;
+        let member = Member { submap, snapshot, situation, bounds };
+        match groups.iter_mut().find(alike) {
+            Some(group) => group.push(member),
+            None => groups.push(vec![member]),
         }
-        Ok(groups)
     }
+    Ok(groups)
+}
 
+impl Atlas {
     /// Hands the surface to `take` in pieces, whose triangles count the vertices of the pieces before. About `room`
     /// bytes of voxels are open at a time.
     pub fn surface(
@@ -113,11 +113,11 @@ impl Atlas {
         take: &mut (dyn FnMut(Mesh) -> Result<()> + Send),
     ) -> Result<()> {
         let (mut welder, _steady) = (Welder::default(), self.steady());
-        for group in self.groups(selection.frame)? {
+        let survey = &self.survey();
+        for group in groups(survey, selection.frame)? {
             let (settings, window, open) = (group[0].submap.place.settings, Window::new(room), VecDeque::new());
             let (whole, recent) = (Cell::round(&group), Recent::new(room / 2));
-            let mut walk =
-                Walk { atlas: self, settings, selection, whole, window, recent, open, welder: &mut welder, take };
+            let mut walk = Walk { survey, settings, selection, whole, window, recent, open, welder: &mut welder, take };
             walk.descend(whole, &group.iter().collect::<Vec<_>>())?;
             walk.close(0);
             welder.forget([0; 3], |_| true);
@@ -137,7 +137,8 @@ impl Atlas {
 }
 
 struct Walk<'a> {
-    atlas: &'a Atlas,
+    /// As of the start, since a correction may move submaps meanwhile.
+    survey: &'a [(Arc<Submap>, Arc<Situation>)],
     settings: VolumeSettings,
     selection: Selection,
     whole: Cell,
@@ -215,7 +216,7 @@ impl<'a> Walk<'a> {
             Some((_, part)) => part,
             None => {
                 let volume = member.snapshot.clone().map_or_else(|| member.submap.voxels.read(), Ok)?;
-                let ghosts = member.submap.ghosts(&self.atlas.vacated(&member.submap, &member.situation)?, &volume)?;
+                let ghosts = member.submap.ghosts(&member.submap.vacated(&member.situation, self.survey)?, &volume)?;
                 Arc::new(Part::new(&member.situation, (volume, ghosts), &Warp::rigid(Pose::identity()), &self.recent))
             }
         };

@@ -3,10 +3,12 @@
 //! They are left out as the map is read, and stay stored until their submap is merged: if it was the poses that had
 //! drifted, nothing is lost.
 
+use std::sync::Arc;
+
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
-use super::{Atlas, Situation, Submap};
+use super::{Situation, Submap};
 use crate::geometry::Region;
 use crate::paging::{AnyShelf, PageKey, Patience};
 use crate::volume::{ChunkKey, PAGE, Reader, Space, Stencil, Volume, stencils};
@@ -20,22 +22,22 @@ impl Submap {
         Some(self.space.extent().region(self.place.cell * f64::from(PAGE))?.moved(&situation.pose()))
     }
 
-    /// What to leave out of its voxels for the cells that are [vacated](Atlas::vacated).
+    /// What to leave out of its voxels for the cells that are [vacated](Self::vacated).
     pub(super) fn ghosts(&self, gone: &[[i32; 3]], volume: &Volume) -> Result<Ghosts> {
         stencils(gone, (&*self.space.read()?, self.place.cell), (volume, &self.place.settings), Patience::Wait)
             .into_iter()
             .collect()
     }
-}
 
-impl Atlas {
-    pub(super) fn vacated(&self, submap: &Submap, own: &Situation) -> Result<Vec<[i32; 3]>> {
-        let (Some(bounds), space, mut gone) = (submap.space_bounds(own), submap.space.read()?, Vec::new()) else {
+    /// The cells whose surface some of `witnesses` have seen to be gone. All situations must be of one moment.
+    pub(super) fn vacated(&self, own: &Situation, witnesses: &[(Arc<Self>, Arc<Situation>)]) -> Result<Vec<[i32; 3]>> {
+        let (Some(bounds), space, mut gone) = (self.space_bounds(own), self.space.read()?, Vec::new()) else {
             return Ok(Vec::new());
         };
-        for (witness, other) in self.survey() {
-            let is_later = other.newest > own.newest && other.placement.part == own.placement.part;
-            if is_later && witness.space_bounds(&other).is_some_and(|other| other.meets(&bounds)) {
+        for (witness, other) in witnesses {
+            if other.witness().overrules(&own.witness())
+                && witness.space_bounds(other).is_some_and(|other| other.meets(&bounds))
+            {
                 let (seen, other_from_own) = (witness.space.read()?, other.pose().inverse() * own.pose());
                 let vacated =
                     |key: PageKey| vacated(&space, key, &seen, &other_from_own, [own.place.cell, other.place.cell]);

@@ -41,6 +41,8 @@ pub(super) struct SituationRecord {
     spent_closures: u32,
     #[prost(string, tag = "14")]
     robot: String,
+    #[prost(sint64, optional, tag = "15")]
+    merged_up_to_ns: Option<i64>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -149,6 +151,7 @@ impl From<&Situation> for SituationRecord {
             marks: situation.marks.iter().map(mark).collect(),
             links: situation.links.iter().map(link).collect(),
             robot: situation.robot.to_string(),
+            merged_up_to_ns: situation.merged_up_to.map(|stamp| stamp.nanos()),
             frame,
             part,
             solved,
@@ -206,6 +209,7 @@ impl SituationRecord {
         Some(Situation {
             place,
             robot: self.robot.as_str().into(),
+            merged_up_to: self.merged_up_to_ns.map(Stamp::from_nanos),
             placement,
             solved,
             linked,

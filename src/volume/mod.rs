@@ -27,7 +27,7 @@ pub(crate) use brick::{Brick, Rgb, SIDE, Voxel};
 pub(crate) use camera_fusion::{CameraFusion, View};
 pub(crate) use chunk::Chunk;
 pub(crate) use cloud_fusion::CloudFusion;
-pub(crate) use field::{FieldTile, Member, OwnField};
+pub(crate) use field::{FieldTile, Member, OwnField, Witness};
 pub use field::{Occupancy, Sample};
 pub(crate) use key::{BrickKey, BrickSet, CHUNK_VOXELS, ChunkKey};
 pub(crate) use lanes::{gather, instruction_set};

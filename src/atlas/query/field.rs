@@ -150,9 +150,12 @@ impl Field {
             let pages: Vec<_> =
                 Reader::keys(low, high).filter_map(|key| Some((key, space.get(key)?.revision))).collect();
             if !pages.is_empty() {
-                (place.serial, pose.translation().map(f64::to_bits), pose.rotation_xyzw().map(f64::to_bits), pages)
-                    .hash(&mut digest);
-                members.push(Member { space, cell: place.cell, field_from_member: pose });
+                let (at, witness) = (
+                    (pose.translation().map(f64::to_bits), pose.rotation_xyzw().map(f64::to_bits)),
+                    situation.witness(),
+                );
+                (place.serial, witness, at, pages).hash(&mut digest);
+                members.push(Member { space, cell: place.cell, field_from_member: pose, witness });
             }
         }
         Ok((members, digest.finish()))

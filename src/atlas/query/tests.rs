@@ -5,8 +5,8 @@ use rand::prelude::*;
 use rustc_hash::FxHashMap;
 
 use super::*;
-use crate::atlas::tests::{Bench, ROOM, frames, shot, sweep, sweeps, yard};
-use crate::atlas::{Observation, PosedFrame, Selection};
+use crate::atlas::tests::{Bench, Boundless, ROOM, frames, shot, sweep, sweeps, yard};
+use crate::atlas::{Observation, PosedFrame, Selection, SubmapId};
 use crate::geometry::Region;
 use crate::sim::{Lidar, Paint, Scene, Simulation, Solid, look_at};
 use crate::volume::{FieldTile, Member};
@@ -118,7 +118,12 @@ fn a_submap_is_read_through_its_pose_whatever_its_cells() {
     let submap = &bench.atlas.submaps()[0];
     let moved = Pose(Isometry3::new(Vector3::new(499_712.3, -5_400_001.0, 7.0), Vector3::new(0.1, -0.2, 2.0)));
     let field_from_member = moved * submap.situation().pose();
-    let members = [Member { space: submap.space.read().unwrap(), cell: 0.2, field_from_member }];
+    let members = [Member {
+        space: submap.space.read().unwrap(),
+        cell: 0.2,
+        field_from_member,
+        witness: submap.situation().witness(),
+    }];
     let (mut tiles, points) = (FxHashMap::default(), scatter(2000, [-12.0, -8.0, 0.3], [-2.0, 2.0, 2.0]));
     let (mut squares, mut unlike) = (0.0, 0);
     for (&point, plain) in points.iter().zip(bench.ask(|probe| probe.points(&points))) {
@@ -166,6 +171,53 @@ fn an_obstacle_shows_with_its_first_frame_and_leaves_no_ghost_in_its_submap_or_t
         );
         assert_eq!((ghost(&bench), bench.atlas.submaps().len()), (0, 16_usize.div_ceil(frames)));
         assert!(bench.vertices([-0.6, 1.7, -0.05], [0.6, 2.6, 0.03]) * 100 > floor * 95, "{frames}");
+    }
+}
+
+/// Whether the box shows in queries, and in the mesh.
+fn shows_box(bench: &Bench) -> [bool; 2] {
+    [bench.at([0.0, 1.8, 1.0]).distance < 0.3, bench.vertices([-0.6, 1.7, 0.3], [0.6, 2.6, 2.0]) > 300]
+}
+
+#[test]
+fn beams_from_across_a_jump_of_the_pose_clear_nothing() {
+    let mut bench = Bench::new("volume.voxel = 0.04");
+    watch(&mut bench, 0..8, [true, true]);
+    bench.writer.break_off();
+    watch(&mut bench, 8..16, [false, true]);
+    assert_eq!(shows_box(&bench), [true; 2]);
+}
+
+#[test]
+fn a_merge_leaves_out_only_what_submaps_in_the_graph_have_seen_to_be_gone() {
+    for linked in [false, true] {
+        let mut bench = Bench::new("volume.voxel = 0.04\nsubmap.frames = 8");
+        watch(&mut bench, 0..16, [true, true]);
+        watch(&mut bench, 16..24, [false, true]);
+        let (atlas, [host, guest, witness]) = (&bench.atlas, <[_; 3]>::try_from(bench.atlas.submaps()).ok().unwrap());
+        witness.amend(|situation| situation.linked = linked);
+        let merge = atlas.prepare_merge([&host, &guest], (&Boundless, ROOM), &|| ()).unwrap();
+        assert!(atlas.commit(merge).unwrap().is_ok());
+        // The witness turns out to have been elsewhere.
+        witness.amend(|situation| situation.placement.part += 1);
+        assert_eq!(shows_box(&bench), [!linked; 2]);
+    }
+}
+
+#[test]
+fn at_a_station_what_arrives_late_clears_only_what_was_seen_before_it() {
+    for (start, stays) in [(0, true), (200, false)] {
+        let station = Bench::new("volume.voxel = 0.04");
+        for (robot, start, has_box) in [(1, 100, true), (2, start, false)] {
+            let mut own = Bench::new("volume.voxel = 0.04");
+            watch(&mut own, start..start + 8, [has_box, true]);
+            let submap = own.atlas.submaps().remove(0);
+            let parcel = crate::store::pack_parcel(&own.atlas, &submap, None).unwrap();
+            let sender = (&robot.to_string().into(), SubmapId { robot, ..submap.place.id });
+            crate::store::admit_parcel((&station.atlas, station.atlas.epoch()), sender, parcel, &Boundless).unwrap();
+        }
+        station.atlas.submaps()[1].amend(|it| (it.placement.frame, it.placement.part) = (0, 0));
+        assert_eq!(shows_box(&station), [stays; 2]);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use nalgebra::{Matrix3, Vector3};
 
-use super::{Disc, Member, PAGE, Point};
+use super::{Disc, Member, PAGE, Point, Witness};
 use crate::paging::Patience;
 use crate::volume::space::{Reader, cell_of};
 use crate::{Pose, Result};
@@ -54,7 +54,7 @@ pub(super) fn gather(
 ) -> Result<(Vec<([i32; 3], Disc)>, Vec<u32>)> {
     let (side, mut discs) = ((PAGE + 2 * margin) as usize, Vec::new());
     let (mut taken, mut crossed) = (vec![0_u128; side * side], vec![0_u32; 1024 * members.len().min(1)]);
-    let mut newer: Vec<(Frame, Reader)> = Vec::new();
+    let mut newer: Vec<(Frame, Reader, Witness)> = Vec::new();
     for member in members {
         let frame = Frame::new(tile, cell, member.cell, &member.field_from_member);
         let (mut reader, [low, high]) = (Reader::new(&member.space, Patience::Wait), frame.footprint(margin));
@@ -66,7 +66,9 @@ pub(super) fn gather(
             let [x, y, z] = cell_of(at).map(|at| (at + margin) as usize);
             if x.max(y).max(z) < side
                 && taken[z * side + y] >> x & 1 == 0
-                && !newer.iter_mut().any(|(frame, reader)| reader.is_vacant(frame.own_cell(at)))
+                && !newer.iter_mut().any(|(frame, reader, witness)| {
+                    witness.overrules(&member.witness) && reader.is_vacant(frame.own_cell(at))
+                })
             {
                 taken[z * side + y] |= 1 << x;
                 discs.push((
@@ -87,8 +89,8 @@ pub(super) fn gather(
                 *bits |= u32::from(reader.is_crossed(frame.own_cell(centre))) << x;
             }
         }
-        newer.push((frame, reader));
+        newer.push((frame, reader, member.witness));
     }
-    newer.into_iter().try_for_each(|(_, reader)| reader.finish())?;
+    newer.into_iter().try_for_each(|(_, reader, _)| reader.finish())?;
     Ok((discs, crossed))
 }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 pub(crate) use self::own::OwnField;
 use super::beams::Point;
 use super::space::{PAGE, Space};
-use crate::{Pose, Result};
+use crate::{Pose, Result, Stamp};
 
 const CELLS: usize = (PAGE * PAGE * PAGE) as usize;
 
@@ -57,6 +57,24 @@ pub(crate) struct Member {
     /// In metres.
     pub cell: f64,
     pub field_from_member: Pose,
+    pub witness: Witness,
+}
+
+/// What decides whether one submap's beams can prove another's surface gone.
+#[derive(Clone, Copy, Hash)]
+pub(crate) struct Witness {
+    /// Submaps of different parts may lie wrongly against each other.
+    pub part: u64,
+    /// The serial number of the newest submap that it holds.
+    pub newest: u64,
+    /// When it last saw anything, where serial numbers do not tell.
+    pub stamp: Option<Stamp>,
+}
+
+impl Witness {
+    pub fn overrules(&self, other: &Self) -> bool {
+        self.part == other.part && self.newest > other.newest && self.stamp >= other.stamp
+    }
 }
 
 #[derive(Clone, Copy)]
