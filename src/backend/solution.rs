@@ -1,6 +1,6 @@
 //! The graph of a map's submaps, and what its solution does to them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use nalgebra::{Matrix3, Matrix6, Vector3};
@@ -170,7 +170,18 @@ impl Diagram {
         let mut stays = Vec::from_iter((0..before.len()).map(|node| parts.is_anchored(node)));
         let anchored =
             HashSet::<_>::from_iter((0..before.len()).filter(|&node| stays[node]).map(|node| frames.first(node)));
-        (0..before.len()).for_each(|node| stays[node] |= frames.first(node) == node && !anchored.contains(&node));
+        // Of the frames that have become one, that with the lowest number keeps its coordinates. It has the first node,
+        // which the solve has held, unless the quota has forgotten its older submaps.
+        let (mut seniors, mut met) = (Vec::from_iter(0..before.len()), anchored);
+        seniors.sort_by_key(|&node| self.situations[node].placement.frame);
+        for node in seniors.into_iter().filter(|&node| met.insert(frames.first(node))) {
+            if parts.first[node] != node {
+                let mut back = before[node].pose * self.graph.nodes[node].pose.inverse();
+                back.0.rotation.renormalize();
+                parts.shift(&mut self.graph, parts.first[node], &back);
+            }
+            stays[parts.first[node]] = true;
+        }
         while let Some(&[leader, node]) = seams.iter().find(|[a, b]| stays[parts.first[*a]] && !stays[parts.first[*b]])
         {
             let motion = |node: usize| self.graph.nodes[node].pose * before[node].pose.inverse();
@@ -206,10 +217,17 @@ impl Diagram {
             groups.join(node, part(node));
             groups.join(node, *firsts.entry(situation.place.frame).or_insert(node));
         }
-        // The lowest number stays while the quota forgets the submaps of several frames in turn.
-        let mut numbers = HashMap::new();
-        for (frame, node) in firsts {
-            numbers.entry(groups.first(node)).and_modify(|lowest| *lowest = frame.min(*lowest)).or_insert(frame);
+        // A frame keeps the lowest number that it has had, even when the quota has forgotten that run. Where it has
+        // fallen apart, the piece with the earliest run does.
+        let (mut had, mut numbers, mut taken) = (HashMap::new(), HashMap::new(), HashSet::new());
+        for (node, situation) in self.situations.iter().enumerate() {
+            let lowest = had.entry(groups.first(node)).or_insert(u64::MAX);
+            *lowest = situation.placement.frame.min(*lowest);
+        }
+        for (run, node) in BTreeMap::from_iter(firsts) {
+            numbers.entry(groups.first(node)).or_insert_with_key(|first| {
+                Some(run.min(had[first])).filter(|&number| taken.insert(number)).unwrap_or(run)
+            });
         }
         let mut corrections = bend::corrections(self, &self.members);
         let mut placement = |(node, situation): (usize, &Arc<Situation>)| {

@@ -214,7 +214,7 @@ mod tests {
 
     use super::*;
     use crate::atlas::tests::{Bench, Boundless, ROOM, frames};
-    use crate::backend::Backend;
+    use crate::backend::{Backend, Closure, Moment};
     use crate::sim::Simulation;
 
     /// Three submaps of a robot, each with its id at a station.
@@ -260,24 +260,39 @@ mod tests {
         robot.fuse(&frames(&Simulation::named("room").unwrap().with_resolution(64).with_frames(100))[..12]);
         robot.writer.finish();
         let mut backend = Backend::new(Arc::clone(&atlas), &config);
-        for (submap, number) in robot.atlas.submaps().iter().flat_map(|submap| [1, 2, 3].map(|it| (submap, it))) {
-            let start = Pose::at([0.0, 50.0 * f64::from(number), 0.0].into());
-            // The third has no starting pose, and stays apart.
-            let parcel = pack_parcel(&robot.atlas, submap, Some(start).filter(|_| number < 3)).unwrap();
-            let sender = (&number.to_string().into(), SubmapId { robot: number, ..submap.place.id });
-            admit_parcel((&atlas, atlas.epoch()), sender, parcel, &Boundless).unwrap();
-            if atlas.submaps().len() > 7 {
-                atlas.forget_oldest().unwrap();
-            }
-            while backend.step(&|| (), &|| ()).unwrap() {}
+        // The second has no starting pose, and stays apart. The first falls silent, and is forgotten whole.
+        let turns = robot.atlas.submaps().into_iter().flat_map(|submap| [1, 2, 3].map(|it| (Arc::clone(&submap), it)));
+        let assert_placed = |second: (u64, f64)| {
             assert_eq!(atlas.frame(), 0);
             for (submap, now) in atlas.survey() {
                 let (robot, origin) = (submap.place.id.robot, now.pose() * submap.place.odom_from_submap.inverse());
-                assert_eq!(now.placement.frame, if robot < 3 { 0 } else { 2 });
-                let shift = (origin.translation()[1] - 50.0 * f64::from(robot % 3)).abs();
-                assert!(shift < 0.1 && now.links.len() < 8, "{shift} {}", now.links.len());
+                let (frame, y) = if robot == 2 { second } else { (0, 50.0 * f64::from(robot)) };
+                let shift = (origin.translation()[1] - y).abs();
+                assert!(now.placement.frame == frame && shift < 0.1 && now.links.len() < 8, "{robot}: {now:?}");
             }
+        };
+        for (submap, number) in turns.filter(|(submap, number)| *number > 1 || submap.place.serial < 6) {
+            let start = Pose::at([0.0, 50.0 * f64::from(number), 0.0].into());
+            let parcel = pack_parcel(&robot.atlas, &submap, Some(start).filter(|_| number != 2)).unwrap();
+            let sender = (&number.to_string().into(), SubmapId { robot: number, ..submap.place.id });
+            admit_parcel((&atlas, atlas.epoch()), sender, parcel, &Boundless).unwrap();
+            if atlas.submaps().len() > 8 {
+                atlas.forget_oldest().unwrap();
+            }
+            while backend.step(&|| (), &|| ()).unwrap() {}
+            assert_placed((1, 0.0));
         }
+
+        // The one that joins late has the oldest submap by now, and yet it is the one to move.
+        assert_eq!(atlas.submaps()[0].place.id.robot, 2);
+        let moment =
+            |robot| Moment { robot, sensor: String::new(), stamp: atlas.submaps()[7].situation().marks[0].stamp };
+        let pose = robot.atlas.submaps()[11].situation().pose() * atlas.submaps()[7].situation().marks[0].pose;
+        let first_from_second = pose.inverse() * Pose::at([0.0, -20.0, 0.0].into()) * pose;
+        let covariance = (nalgebra::Matrix6::<f64>::identity() * 1e-4).as_slice().into();
+        Closure { ends: [3, 2].map(moment), first_from_second, covariance }.add(&atlas, &config).unwrap();
+        while backend.step(&|| (), &|| ()).unwrap() {}
+        assert_placed((0, 130.0));
     }
 
     #[test]
