@@ -82,13 +82,7 @@ impl Atlas {
         mut take: impl FnMut(Change) -> bool,
     ) -> Result<()> {
         if cursor.ceiling == cursor.floor {
-            let roster = self.roster.read();
-            cursor.ceiling = roster.version;
-            for &(_, submap) in
-                roster.forgotten.iter().filter(|&&(version, _)| cursor.floor > 0 && version > cursor.floor)
-            {
-                take(Change::Forgotten(submap));
-            }
+            cursor.ceiling = self.version();
         }
         while let Some(submap) = self.submap_from(cursor.serial) {
             if submap.place.serial > cursor.serial {
@@ -98,6 +92,12 @@ impl Atlas {
                 return Ok(());
             }
             (cursor.serial, cursor.next) = (cursor.serial + 1, None);
+        }
+        // Last, so that a guest goes only when its host's patches have come.
+        for &(version, submap) in &self.roster.read().forgotten {
+            if cursor.floor > 0 && (cursor.floor + 1..=cursor.ceiling).contains(&version) {
+                take(Change::Forgotten(submap));
+            }
         }
         *cursor = Cursor { floor: cursor.ceiling, serial: 0, next: None, ..*cursor };
         Ok(())

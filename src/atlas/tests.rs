@@ -366,7 +366,10 @@ fn subscribers_keep_a_merged_submap_until_its_host_shows_it_and_a_new_one_is_not
     atlas.update_mesh(true, false, ROOM, &|| ()).unwrap();
     for (cursor, held) in [&mut old, &mut new] {
         assert!(!atlas.has_merges(cursor));
-        follow(atlas, cursor, held, usize::MAX);
+        let (submaps, host) = (held.len(), &all_patches(atlas)[&a.place.id]);
+        while follow(atlas, cursor, held, 1) > 0 {
+            assert!(held.len() == submaps || held[&a.place.id] == *host);
+        }
         assert!(atlas.has_merges(cursor) && *held == all_patches(atlas) && held.len() == 1);
     }
 }
