@@ -79,6 +79,9 @@ impl Mapper {
     }
 
     /// The whole map as one surface, after a [flush](Self::flush). The result is not bound by `memory.limit`.
+    ///
+    /// A resumed map's earlier runs are in it too. Without `store.same_frame`, they keep coordinates of their own until
+    /// this run has found its place among them.
     pub fn mesh(&self) -> Result<Mesh> {
         self.flush();
         let keeper = &self.pipeline.shared.keeper;

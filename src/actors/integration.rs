@@ -24,6 +24,8 @@ pub(super) struct Integration {
     swapping: flume::Sender<Flow<()>>,
     /// Disconnects when the last submap that ended is meshed and saved.
     settling: Option<flume::Receiver<()>>,
+    /// Whether the last frame was.
+    live: bool,
 }
 
 impl Integration {
@@ -47,6 +49,7 @@ impl Integration {
             backend,
             swapping,
             settling: None,
+            live: false,
         })
     }
 
@@ -61,13 +64,13 @@ impl Integration {
             }
             Break::Full => {}
         }
-        self.settle(ticket.is_live(), post);
+        self.settle(post);
     }
 
     /// Has the submap that has ended meshed, linked and saved.
-    fn settle(&mut self, live: bool, post: &Post) {
+    fn settle(&mut self, post: &Post) {
         // A recording must not run further ahead of that than one submap, or memory fills with the rest.
-        if let Some(settling) = self.settling.take_if(|_| !live) {
+        if let Some(settling) = self.settling.take_if(|_| !self.live) {
             post.wait(&settling);
         }
         if self.pace == Pace::Live {
@@ -89,6 +92,7 @@ impl Stage for Integration {
             let mend = r#"raise it, reset the map, or set store.when_full to "forget_oldest""#;
             return ticket.drop_for(DropReason::Quota, Error::input("store.quota", "the map has reached it", mend));
         }
+        self.live = ticket.is_live();
         let mut hurried = false;
         if let Observation::View(view) = &mut frame.observation {
             hurried = !self.budget.allows_all(ticket.is_live());
@@ -133,7 +137,7 @@ impl Stage for Integration {
             Reach::Fused => return,
             Reach::Lost => {
                 self.writer.break_off();
-                return self.settle(self.pace == Pace::Live, post);
+                return self.settle(post);
             }
             Reach::Corrected => return post.send(&self.backend, Flow::Barrier(barrier)),
             Reach::Reset => {

@@ -49,7 +49,8 @@ impl MeshReplica {
         self.size.checksum
     }
 
-    /// Decodes all patches into one mesh in the map's frame. Where submaps overlap, so do their surfaces.
+    /// Decodes all patches into one mesh in the map's frame. Where submaps overlap, so do their surfaces. Runs
+    /// and robots that the daemon has yet to join keep coordinates of their own.
     pub fn mesh(&self) -> Result<Mesh> {
         let mut welder = Welder::default();
         for (placement, patches) in self.submaps.values() {

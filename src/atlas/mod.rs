@@ -119,7 +119,7 @@ pub(crate) struct Atlas {
     /// Where the last frame was taken, in the map's frame.
     whereabouts: Mutex<Option<[f64; 3]>>,
     /// Grows after each change that may alter a distance.
-    space_version: AtomicU64,
+    pub space_version: AtomicU64,
 }
 
 impl Atlas {

@@ -1,6 +1,7 @@
 //! The map round the robot as an occupancy grid, cut at the sensor's height.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use nalgebra::Vector3;
@@ -10,9 +11,10 @@ use super::cdr::Cdr;
 use super::dds::{Dds, Delivery, Publication};
 use super::{NAMESPACE, Outlet};
 use crate::actors::Pipeline;
+use crate::atlas::Atlas;
 use crate::formats::FrameNames;
 use crate::geometry::Region;
-use crate::{Occupancy, Pose, Result};
+use crate::{Occupancy, Pose, Result, Stamp};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// The most cells from the robot to each edge.
@@ -23,7 +25,7 @@ const REST: u32 = 9;
 pub(super) struct Grid {
     frame: String,
     publication: Publication,
-    /// The frames that the last grid showed, and who was there to get it.
+    /// The version of the map that the last grid showed, and who was there to get it.
     shown: Option<(u64, BTreeSet<GUID>)>,
 }
 
@@ -35,20 +37,32 @@ impl Grid {
     }
 }
 
+/// The last frame's stamp, and where it was taken.
+fn last_place(atlas: &Atlas) -> Result<Option<(Stamp, [f64; 3])>> {
+    for submap in atlas.newest(2) {
+        let Some(mut last) = submap.waypoint_count().checked_sub(1) else { continue };
+        if let Some((number, waypoint)) = (last..).zip(submap.waypoints(&mut last)?).last() {
+            return Ok(Some((waypoint.stamp, submap.situation().in_map(number, waypoint.pose).translation())));
+        }
+    }
+    Ok(None)
+}
+
 impl Outlet for Grid {
     fn publish(&mut self, pipeline: &Pipeline) -> Result<Duration> {
         let (shared, began) = (&pipeline.shared, Instant::now());
-        let state = (shared.ledger.counts().integrated, self.publication.subscribers());
+        let state = (shared.atlas.space_version.load(SeqCst), self.publication.subscribers());
         if state.1.is_empty() || self.shown.as_ref() == Some(&state) {
             return Ok(PERIOD);
         }
         let mut probe = shared.field.probe(1 << 20)?;
-        let (Some(bounds), Some(submap)) = (shared.field.bounds(), shared.atlas.submaps().pop()) else {
-            return Ok(PERIOD);
+        let (bounds, (stamp, at)) = match shared.field.bounds().zip(last_place(&shared.atlas)?) {
+            Some(known) => known,
+            None if self.shown.is_none() => return Ok(PERIOD),
+            // After a reset, a grid that is all unknown takes the place of the latched one.
+            None => (Region { low: [0.0; 3], high: [probe.cell; 3] }, (Stamp::from_nanos(0), [0.0; 3])),
         };
-        let Some(mut last) = submap.waypoint_count().checked_sub(1) else { return Ok(PERIOD) };
-        let Some((number, waypoint)) = (last..).zip(submap.waypoints(&mut last)?).last() else { return Ok(PERIOD) };
-        let (at, cell) = (submap.situation().in_map(number, waypoint.pose).translation(), probe.cell);
+        let cell = probe.cell;
 
         // Its edges lie on those of the cells, so that it does not shimmer as the robot moves.
         let [low_x, low_y] = [0, 1].map(|a| (bounds.low[a].min(at[a]) / cell).max(at[a] / cell - REACH).floor() * cell);
@@ -56,7 +70,7 @@ impl Outlet for Grid {
             [0, 1].map(|a| (bounds.high[a].max(at[a]) / cell).min(at[a] / cell + REACH).ceil() * cell);
         let grid = probe.slice(Region { low: [low_x, low_y, at[2]], high: [high_x, high_y, at[2]] }, 0.0)?;
         let mut message = Cdr::default();
-        message.header(waypoint.stamp, &self.frame).time(waypoint.stamp).f32s([cell as f32]);
+        message.header(stamp, &self.frame).time(stamp).f32s([cell as f32]);
         message.count(grid.size[0]).count(grid.size[1]).pose(&Pose::at(Vector3::new(low_x, low_y, 0.0)));
         message.count(grid.occupancy.len()).0.extend(grid.occupancy.iter().map(|occupancy| match occupancy {
             Occupancy::Free => 0,

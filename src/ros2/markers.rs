@@ -33,6 +33,8 @@ pub(super) struct Markers {
     frame: String,
     publication: Publication,
     subscribers: BTreeSet<GUID>,
+    /// The number of the coordinate frame whose submaps are drawn.
+    map_frame: u64,
     /// `None` until the subscribers have been told to forget all.
     cursor: Option<Cursor>,
     /// By the submap's serial number.
@@ -67,7 +69,16 @@ impl Markers {
         let topic = format!("{NAMESPACE}/mesh");
         let publication = dds.advertise(&topic, "visualization_msgs/MarkerArray", Delivery::Complete(16))?;
         let (subscribers, owed, ids) = Default::default();
-        Ok(Self { frame: names.map.clone(), publication, subscribers, cursor: None, owed, ids, next_id: 0 })
+        Ok(Self {
+            frame: names.map.clone(),
+            publication,
+            subscribers,
+            map_frame: 0,
+            cursor: None,
+            owed,
+            ids,
+            next_id: 0,
+        })
     }
 
     /// Notes the chunks that have changed, and deletes the markers of submaps that have gone.
@@ -130,7 +141,9 @@ impl Outlet for Markers {
         let has_newcomer = !subscribers.is_subset(&self.subscribers);
         self.subscribers = subscribers;
         // It is put back only once the message is sent, so a failure starts afresh too.
-        let cursor = self.cursor.take().filter(|cursor| atlas.knows(cursor) && !has_newcomer);
+        let map_frame = atlas.frame();
+        let has_relocalised = std::mem::replace(&mut self.map_frame, map_frame) != map_frame;
+        let cursor = self.cursor.take().filter(|cursor| atlas.knows(cursor) && !has_newcomer && !has_relocalised);
         // A newcomer needs a moment to find this side in turn.
         if self.subscribers.is_empty() || has_newcomer {
             return Ok(PERIOD);
@@ -149,7 +162,7 @@ impl Outlet for Markers {
         {
             // A resumed map's submaps in other coordinate frames have no place in this run's.
             let is_meant =
-                |submap: &Submap| submap.place.serial == serial && submap.situation().placement.frame == atlas.frame();
+                |submap: &Submap| submap.place.serial == serial && submap.situation().placement.frame == map_frame;
             if let Some(submap) = atlas.submap_from(serial).filter(|submap| is_meant(submap)) {
                 self.draw(atlas, &submap.situation(), chunk, &mut batch)?;
             }

@@ -189,6 +189,7 @@ def test_a_robot_is_mapped_and_gets_its_poses_the_mesh_and_a_grid_back(peer):
         wait_for(lambda: shows_all(late), "the whole mesh for a late subscriber")
         run(VOXELD, "reset", service.url)
         wait_for(lambda: rviz.triangles() == 0, "the reset")
+        wait_for(lambda: any(set(grid.data) == {-1} for grid in taken(grids)), "a grid of nothing")
         service.stop()
 
 

@@ -4,7 +4,7 @@ use nalgebra::{Isometry3, Vector3};
 
 use crate::dataset;
 use crate::odometry::truth;
-use crate::support::{Folder, Trajectory, until};
+use crate::support::{Folder, Trajectory};
 
 async fn error(recording: &std::path::Path, (folder, flags): (&Folder, &str), truth: &Trajectory) -> f64 {
     folder.voxeld(&format!("map --out out --overwrite --voxel 0.01 {flags}")).arg(recording).succeeds().await;
