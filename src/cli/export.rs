@@ -207,7 +207,7 @@ fn write_field(args: &Args, atlas: &Arc<Atlas>, config: &Config, flat: bool) -> 
         (sum, count) = (sum + waypoint.pose.translation()[2], count + 1.0);
         Ok(())
     })?;
-    [region.low[2], region.high[2]] = args.height.unwrap_or([sum / f64::max(count, 1.0); 2]);
+    [region.low[2], region.high[2]] = args.height.unwrap_or([probe.level_of(sum / f64::max(count, 1.0)); 2]);
     let ([x, y], Region { low: [.., low], high: [.., high] }) =
         (write_occupancy(out, probe, region, folder_of(out))?, region);
     Ok(format!("a grid of {x} x {y} for heights from {low:.2} to {high:.2} m, as .pgm and .yaml,"))

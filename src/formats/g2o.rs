@@ -59,7 +59,7 @@ pub(crate) fn write_g2o(path: &Path, graph: &Graph, ids: &[u64]) -> Result<()> {
     })
 }
 
-/// Its poses in space and the edges between them, all of which are believed. Other lines are passed over.
+/// Its poses in space and the edges between them, all of which are believed.
 pub(crate) fn read_g2o(path: &Path) -> Result<Graph> {
     let (text, mut graph, mut nodes) = (read_text(path)?, Graph::default(), HashMap::new());
     let rows = |tag| {

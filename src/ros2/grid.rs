@@ -62,13 +62,13 @@ impl Outlet for Grid {
             // After a reset, a grid that is all unknown takes the place of the latched one.
             None => (Region { low: [0.0; 3], high: [probe.cell; 3] }, (Stamp::from_nanos(0), [0.0; 3])),
         };
-        let cell = probe.cell;
+        let (cell, z) = (probe.cell, probe.level_of(at[2]));
 
         // Its edges lie on those of the cells, so that it does not shimmer as the robot moves.
         let [low_x, low_y] = [0, 1].map(|a| (bounds.low[a].min(at[a]) / cell).max(at[a] / cell - REACH).floor() * cell);
         let [high_x, high_y] =
             [0, 1].map(|a| (bounds.high[a].max(at[a]) / cell).min(at[a] / cell + REACH).ceil() * cell);
-        let grid = probe.slice(Region { low: [low_x, low_y, at[2]], high: [high_x, high_y, at[2]] }, 0.0)?;
+        let grid = probe.slice(Region { low: [low_x, low_y, z], high: [high_x, high_y, z] }, 0.0)?;
         let mut message = Cdr::default();
         message.header(stamp, &self.frame).time(stamp).f32s([cell as f32]);
         message.count(grid.size[0]).count(grid.size[1]).pose(&Pose::at(Vector3::new(low_x, low_y, 0.0)));

@@ -17,6 +17,8 @@ const HALF_WEIGHT: f32 = 64.0;
 const FLAT: f32 = 0.85;
 /// The chunks that are open at once.
 const BATCH: usize = 32;
+/// A surface that is no higher, in voxels, may be what a 2D scanner saw.
+const THIN: f32 = 8.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct SurfacePoint {
@@ -62,11 +64,23 @@ impl Outline {
     }
 
     pub fn of(volume: &Volume, settings: &VolumeSettings, grain: f32) -> Result<Self> {
+        let outline = Self::along(3, volume, settings, grain)?;
+        let heights = || outline.points.iter().map(|point| point.at.z);
+        if heights().fold(f32::MIN, f32::max) - heights().fold(f32::MAX, f32::min) > THIN * settings.voxel as f32 {
+            return Ok(outline);
+        }
+        // A level 2D scanner's voxels mostly have no neighbour above or below. A bare floor has no slope but that.
+        let upright = Self::along(2, volume, settings, grain)?;
+        Ok(if upright.points.len() > outline.points.len() { upright } else { outline })
+    }
+
+    /// With normals from the slopes along so many axes.
+    fn along(axes: usize, volume: &Volume, settings: &VolumeSettings, grain: f32) -> Result<Self> {
         let (mut keys, mut all) = (Vec::from_iter(volume.entries().iter().map(|entry| entry.key)), Sums::default());
         keys.sort_unstable();
         for batch in keys.chunks(BATCH) {
             let sums: Vec<_> =
-                batch.par_iter().map(|&key| sums_of(volume, key, settings, grain)).collect::<Result<_>>()?;
+                batch.par_iter().map(|&key| sums_of(volume, key, settings, grain, axes)).collect::<Result<_>>()?;
             for (key, Sum { offset, normal, weight }) in sums.into_iter().flatten() {
                 let sum = all.entry(key).or_default();
                 *sum = Sum { offset: sum.offset + offset, normal: sum.normal + normal, weight: sum.weight + weight };
@@ -86,7 +100,7 @@ impl Outline {
     }
 }
 
-fn sums_of(volume: &Volume, key: ChunkKey, settings: &VolumeSettings, grain: f32) -> Result<Sums> {
+fn sums_of(volume: &Volume, key: ChunkKey, settings: &VolumeSettings, grain: f32, axes: usize) -> Result<Sums> {
     let (chunk, mut sums) = (super::Source::load(volume, key)?, Sums::default());
     let (voxel, per_unit) =
         (settings.voxel as f32 * f32::from(1_u8 << key.level), settings.band as f32 / Voxel::BAND as f32);
@@ -94,7 +108,7 @@ fn sums_of(volume: &Volume, key: ChunkKey, settings: &VolumeSettings, grain: f32
         let corner = Point::from(key.brick(slot).at.map(|at| (at * SIDE as i32) as f32 + 0.5));
         for index in (0..brick.voxels.len()).step_by(2).map(|index| index + (index / SIDE + index / (SIDE * SIDE)) % 2)
         {
-            let Some((at, normal)) = crossing(brick, index, per_unit) else { continue };
+            let Some((at, normal)) = crossing(brick, index, per_unit, axes) else { continue };
             let (at, seen) = ((corner + at) * voxel, brick.voxels[index].weight() as f32);
             let (cell, axis, weight) = (cell_of(at / grain), normal.iamax(), seen / (seen + HALF_WEIGHT));
             let sum = sums.entry((cell, 2 * axis as u8 + u8::from(normal[axis] < 0.0))).or_default();
@@ -107,7 +121,7 @@ fn sums_of(volume: &Volume, key: ChunkKey, settings: &VolumeSettings, grain: f32
 
 /// The surface within a voxel of this one, in voxels from the brick's first, and its normal.
 #[inline(always)]
-fn crossing(brick: &Brick, index: usize, per_unit: f32) -> Option<(Point, Point)> {
+fn crossing(brick: &Brick, index: usize, per_unit: f32, axes: usize) -> Option<(Point, Point)> {
     let distance =
         |index: usize| Some(brick.voxels[index]).filter(|it| it.weight() > 0).map(|it| it.distance() as f32 * per_unit);
     let own = distance(index).filter(|distance| distance.abs() < 2.0)?;
@@ -117,7 +131,9 @@ fn crossing(brick: &Brick, index: usize, per_unit: f32) -> Option<(Point, Point)
         let before = (place > 0).then(|| distance(index - step)).flatten();
         let after = (place < SIDE - 1).then(|| distance(index + step)).flatten();
         let span = u8::from(before.is_some()) + u8::from(after.is_some());
-        gradient[axis] = (span > 0).then(|| (after.unwrap_or(own) - before.unwrap_or(own)) / f32::from(span))?;
+        if axis < axes {
+            gradient[axis] = (span > 0).then(|| (after.unwrap_or(own) - before.unwrap_or(own)) / f32::from(span))?;
+        }
         at[axis] = place as f32;
     }
     let slope = gradient.norm();

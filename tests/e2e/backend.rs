@@ -1,5 +1,7 @@
 //! Loops, links that a user gives, and merging.
 
+use std::f64::consts::TAU;
+
 use nalgebra::{Isometry3, Vector3};
 use tonic::Code;
 
@@ -263,4 +265,48 @@ async fn along_a_corridor_that_repeats_itself_no_loop_is_closed_and_good_poses_c
     let [given, found] =
         [odometry, Trajectory::parse(&folder.text("out/trajectory.txt"))].map(|poses| poses.error(&flight.truth));
     assert!(folder.json("out/report.json")["loop_closures"] == 0 && found < given + 0.015, "{given} {found}");
+}
+
+/// Two laps of a level 2D scanner in a room of 10 x 7 m, as the cloud folder `scans`. Returns its path at a height of 0.
+fn scan_room(folder: &Folder) -> Trajectory {
+    let step = |number: u32| {
+        let (seconds, angle) = (0.2 * f64::from(number), f64::from(number) * TAU / 80.0);
+        let (at, heading) = (Vector3::new(3.5 * angle.cos(), 2.0 * angle.sin(), 0.0), angle + TAU / 4.0);
+        let point = |beam: u32| {
+            let own = f64::from(beam) * TAU / 720.0;
+            let (y, x) = (own + heading).sin_cos();
+            let range = ((5.0_f64.copysign(x) - at.x) / x).min((3.5_f64.copysign(y) - at.y) / y);
+            format!("{:.3} {:.3} 0\n", range * own.cos(), range * own.sin())
+        };
+        let head = "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nCOUNT 1 1 1\nWIDTH 720\nHEIGHT 1\nPOINTS 720\nDATA ascii";
+        let points = String::from_iter((0..720).map(point));
+        folder.write(&format!("scans/clouds/{seconds:.6}.pcd"), format!("VERSION 0.7\n{head}\n{points}"));
+        (seconds, Isometry3::new(at, Vector3::z() * heading))
+    };
+    Trajectory((0..160).map(step).collect())
+}
+
+#[tokio::test]
+async fn a_2d_scanner_is_mended_within_its_plane_at_any_height_and_its_grid_is_free() {
+    let folder = Folder::new();
+    let truth = scan_room(&folder);
+    let map = async |poses: &str| {
+        let flags = "--voxel 0.05 --max-range 12 --set lidar.min_range=0.15 --out out --overwrite";
+        folder.voxeld(&format!("map scans --poses {poses} {flags}")).succeeds().await;
+        folder.voxeld("export out --out grid.pgm").succeeds().await;
+        let free = folder.read("grid.pgm").iter().filter(|&&grey| grey == 254).count() as f64 * 0.1 * 0.1;
+        assert!((60.0..70.0).contains(&free), "{poses}: {free} m² are free");
+        Trajectory::parse(&folder.text("out/trajectory.txt"))
+    };
+    map("estimate").await;
+    // On a face of a brick, within a voxel, and on a face of one.
+    for height in [0.0, 0.17, 0.5] {
+        let wheels =
+            truth.drifted(Vector3::z() * 0.5, Vector3::zeros()).moved(&Isometry3::translation(0.0, 0.0, height));
+        folder.write("wheels.txt", wheels.text());
+        let mended = map("wheels.txt").await;
+        let errors = [&wheels, &mended].map(|path| path.error(&truth));
+        assert!(errors[0] > 0.15 && errors[1] < 0.05, "{height}: {errors:?}");
+        assert!(mended.0.iter().all(|(_, pose)| (pose.translation.z - height).abs() < 1e-3), "{height}");
+    }
 }

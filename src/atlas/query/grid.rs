@@ -70,6 +70,12 @@ impl Probe<'_> {
         Ok(grid)
     }
 
+    /// The height at which to cut for what a sensor at this one saw. A level 2D scanner frees one layer of cells, and at a
+    /// round height it lies on that layer's lower face.
+    pub fn level_of(&self, sensor: f64) -> f64 {
+        sensor + self.cell / 100.0
+    }
+
     /// Each column of a block as one square: occupied if a surface may pass through it, and free only if all of it is.
     pub fn slice(&mut self, region: Region, spacing: f64) -> Result<Grid> {
         let mut grid = self.block(region, spacing)?;
