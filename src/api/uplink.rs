@@ -290,7 +290,7 @@ impl Uplink {
         Ok(())
     }
 
-    /// The runs that the station has in one frame share the first one's number here.
+    /// The runs that the station has in one frame share the first one's number here, and its part up to any jump.
     fn follow(&self, placements: &[wire::Submap]) -> Result<()> {
         if placements.is_empty() {
             return Ok(());
@@ -302,13 +302,16 @@ impl Uplink {
         }
         let (own, mut known, mut moves) = (self.atlas.survey(), self.known.lock(), HashMap::new());
         known.frames.extend(own.iter().filter_map(|(it, _)| Some((it.place.frame, given.get(&it.place.id)?.1))));
+        let first_parts =
+            HashMap::<_, _>::from_iter(own.iter().rev().map(|(it, now)| (it.place.frame, now.placement.part)));
         for (submap, now) in own {
             let at_station = known.frames.get(&submap.place.frame);
             let Some((&frame, _)) = known.frames.iter().find(|&(_, other)| Some(other) == at_station) else { continue };
             let warp = given.remove(&submap.place.id).map(|(warp, _)| warp);
             if let Some(mut warp) = warp.or_else(|| now.solved.then(|| now.placement.warp.clone())) {
                 warp.corrections.truncate(now.own_marks().len());
-                moves.insert(submap.place.id, Placement { warp, frame, ..now.placement });
+                let joined = first_parts.get(&frame).filter(|_| now.placement.part == first_parts[&submap.place.frame]);
+                moves.insert(submap.place.id, Placement { warp, frame, part: *joined.unwrap_or(&now.placement.part) });
             }
         }
         drop(known);

@@ -123,10 +123,10 @@ impl Submap {
     }
 
     fn relocate(&self, new: Placement, gap: f64, version: u64) {
-        self.amend(|situation| situation.placement = new);
+        let has_joined = self.amend(|situation| new.frame != std::mem::replace(&mut situation.placement, new).frame);
         let mut progress = self.progress.lock();
         (progress.moved, progress.strayed.1) = (version, progress.strayed.1 + gap);
-        if progress.strayed.1 > self.place.settings.voxel * SIDE as f64 / 2.0 {
+        if has_joined || progress.strayed.1 > self.place.settings.voxel * SIDE as f64 / 2.0 {
             progress.strayed = (version, 0.0);
         }
     }

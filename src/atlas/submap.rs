@@ -77,7 +77,7 @@ pub(super) struct Progress {
     pub placed: Option<u64>,
     /// The version at which it last moved.
     pub moved: u64,
-    /// The version by which its moves added up to half a brick, and the metres that they have since.
+    /// The version by which it had changed its frame or its moves added up to half a brick, and the metres that they have since.
     pub strayed: (u64, f64),
     /// The revision of the voxels that the patches show.
     pub meshed: u64,

@@ -102,7 +102,7 @@ impl Backend {
         Ok((finds, others))
     }
 
-    /// At most one for each other submap, the likeliest first.
+    /// At most one for each other submap and kind of sensor, the likeliest first.
     fn leads(&mut self, shape: &Shape, pulse: Pulse) -> Result<Vec<Lead>> {
         let ((finds, others), mut leads) = (self.search(&shape.submap, pulse)?, Vec::new());
         let pair =
@@ -124,7 +124,9 @@ impl Backend {
         leads.sort_by_key(|lead| std::cmp::Reverse(lead.features));
         let mut best = Vec::<Lead>::new();
         for lead in leads {
-            let Some(known) = best.iter_mut().find(|known| Arc::ptr_eq(&known.other, &lead.other)) else {
+            let Some(known) = best.iter_mut().find(|known| {
+                Arc::ptr_eq(&known.other, &lead.other) && known.keyframe.is_some() == lead.keyframe.is_some()
+            }) else {
                 best.push(lead);
                 continue;
             };
