@@ -1,5 +1,7 @@
 //! The public Rust API: the embedded mapper, and the client against the real daemon.
 
+use std::mem::ManuallyDrop;
+
 use futures_util::FutureExt;
 use voxeld::{
     Calibration, Camera, Client, Config, ConnectOptions, DepthFrame, ErrorKind, Image, Lens, Mapper, Measurement,
@@ -22,10 +24,14 @@ fn config() -> Config {
 
 /// What [`sweep`] sends, in the library's types.
 fn measurements(numbers: impl IntoIterator<Item = i64>) -> Vec<Measurement> {
+    measurements_of(numbers.into_iter().map(Shot::number))
+}
+
+fn measurements_of(shots: impl Iterator<Item = Shot>) -> Vec<Measurement> {
     let wire::Camera { width, height, fx, fy, cx, cy, .. } = scene::camera();
     let camera = Camera::new(width, height, [fx, fy, cx, cy], Lens::Pinhole).unwrap();
     let mut measurements = vec![Calibration::depth_camera(SENSOR, camera).unwrap().into()];
-    for shot in numbers.into_iter().map(Shot::number) {
+    for shot in shots {
         let (stamp, [depth, _]) = (Stamp::from_nanos(shot.stamp_ns), shot.files());
         let color = Image::raw(width, height, PixelFormat::Rgb8, 0, shot.colors(&scene::camera()).into_flattened());
         measurements.push(StampedPose::of_body(stamp, Pose::new(shot.position, [0.0, 0.0, 0.0, 1.0]).unwrap()).into());
@@ -86,6 +92,28 @@ fn a_live_mapper_accounts_for_a_burst_of_frames() {
     let counts = mapper.flush();
     let shed = counts.dropped.get("overload").copied().unwrap_or(0);
     assert!(counts.received == 50 && counts.integrated > 0 && counts.integrated + shed == 50, "{counts}");
+}
+
+#[tokio::test]
+async fn a_live_mapper_that_loses_its_track_waits_for_no_earlier_submap() {
+    if std::env::var_os("VOXELD_FAULTS").is_none() {
+        let stalled = Folder::new().this_test().env("VOXELD_FAULTS", "meshing:3600000:1:1");
+        return assert_mentions(&stalled.succeeds().await.stdout, &["1 passed"]);
+    }
+    let mut config = config();
+    config.set("poses.source", "estimate").unwrap();
+    // Dropped, it would wait for the actor that sleeps.
+    let mapper = ManuallyDrop::new(Mapper::live(&config).unwrap());
+    for burst in 0..4 {
+        let shots =
+            (0..3).map(|number| Shot { stamp_ns: Shot::number(100 * burst + number).stamp_ns, ..Shot::number(number) });
+        for measurement in measurements_of(shots).into_iter().filter(|it| !matches!(it, Measurement::Pose { .. })) {
+            mapper.push(measurement);
+            mapper.flush();
+        }
+    }
+    assert_eq!(mapper.flush().to_string(), "12 of 12 frames integrated");
+    assert_mentions(&mapper.warnings().concat(), &["the track was lost"]);
 }
 
 #[tokio::test]

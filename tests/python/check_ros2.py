@@ -5,9 +5,11 @@ The types are those of ROS 2 Humble as rosbags defines them, and Cyclone packs a
 
 import functools
 import socket
+import sys
 import threading
 from contextlib import contextmanager
 
+import grpc
 import numpy as np
 import pytest
 from cyclonedds.core import Policy, Qos
@@ -18,11 +20,27 @@ from cyclonedds.sub import DataReader
 from cyclonedds.topic import Topic
 from rosbags.interfaces import Nodetype
 
-from harness import FREE_PORT, VOXELD, attempt, run, serve, wait_for
-from robot import BASE_FROM_OPTICAL, COLOR, DEPTH, OPTICAL, START, STEP, STORES, Robot, base, millimetres, view, wall
+from harness import FREE_PORT, ROOT, VOXELD, attempt, run, serve, wait_for
+from robot import (
+    BASE_FROM_OPTICAL,
+    COLOR,
+    DEPTH,
+    OPTICAL,
+    START,
+    STEP,
+    STORES,
+    Robot,
+    base,
+    millimetres,
+    quaternion,
+    view,
+    wall,
+)
 from wall import mentions
 
 assert [name for _, name in socket.if_nameindex()] == ["lo"], "run this through .ci/ros2, where there is only loopback"
+
+sys.path.append(str(ROOT / "proto"))
 
 DOMAIN = 7
 CONFIG = """<CycloneDDS><Domain><General><Interfaces><NetworkInterface name="lo"/></Interfaces>
@@ -91,12 +109,12 @@ def mount(peer):
 
 
 @contextmanager
-def driving(peer):
+def driving(peer, first=0):
     """Its images are large enough to be sent in fragments."""
     stop = threading.Event()
 
     def drive():
-        step = 0
+        step = first
         while not stop.wait(0.1):
             robot, (depth, colors) = (
                 Robot().info(DEPTH, width=160, step=step),
@@ -117,10 +135,10 @@ def driving(peer):
         thread.join()
 
 
-def node():
+def node(*flags):
     """With budgets that a loaded computer keeps too, so that no colour is shed."""
     budgets = "--set", "live.ingest_budget=1min", "--set", "live.integration_budget=1min"
-    return serve("--ros2", *budgets, env={"ROS_DOMAIN_ID": str(DOMAIN), "ROS_LOCALHOST_ONLY": "1"})
+    return serve("--ros2", *budgets, *flags, env={"ROS_DOMAIN_ID": str(DOMAIN), "ROS_LOCALHOST_ONLY": "1"})
 
 
 def taken(reader):
@@ -191,6 +209,41 @@ def test_a_robot_is_mapped_and_gets_its_poses_the_mesh_and_a_grid_back(peer):
         wait_for(lambda: rviz.triangles() == 0, "the reset")
         wait_for(lambda: any(set(grid.data) == {-1} for grid in taken(grids)), "a grid of nothing")
         service.stop()
+
+
+def test_rviz_gets_a_resumed_map_once_the_robot_has_found_its_place_in_it(peer, tmp_path):
+    flags = "--map", tmp_path / "map", "--correct", "on", "--set", "backend.loops=false", "--set", "submap.fuse=false"
+
+    def drive(service, first):
+        """Returns a step that was fused."""
+        poses = peer.reader("/voxeld/odom", "nav_msgs/Odometry")
+        with driving(peer, first):
+            wait_for(lambda: service.status()["frames"]["integrated"] >= 15, "frames")
+        stamp = taken(poses)[0].header.stamp
+        return (stamp.sec * 10**9 + stamp.nanosec - START) // STEP
+
+    mount(peer)
+    with node(*flags) as service:
+        before = drive(service, 0)
+        service.stop()
+    with node(*flags) as service:
+        old = wait_for(lambda: service.status()["map"]["triangles"], "the resumed mesh")
+        rviz, after = Rviz(peer), drive(service, 1200)
+        wait_for(lambda: 1000 < rviz.triangles() == service.status()["map"]["triangles"] - old, "this run alone")
+
+        step = np.linalg.inv(place(before) @ BASE_FROM_OPTICAL) @ place(after) @ BASE_FROM_OPTICAL
+        closure = grpc.protos("voxeld/v1/graph.proto").AddClosureRequest(
+            first={"stamp_ns": START + before * STEP},
+            second={"stamp_ns": START + after * STEP},
+            first_from_second={
+                "translation": dict(zip("xyz", step[:3, 3], strict=True)),
+                "rotation": dict(zip("xyzw", quaternion(step), strict=True)),
+            },
+            covariance=1e-4 * np.eye(6).ravel(),
+        )
+        with grpc.insecure_channel(service.address) as channel:
+            grpc.services("voxeld/v1/mapping.proto").MappingStub(channel).AddClosure(closure)
+        wait_for(lambda: rviz.triangles() == service.status()["map"]["triangles"], "both runs")
 
 
 def test_the_node_says_what_it_lacks_and_starts_when_that_comes(peer, capfd):

@@ -53,7 +53,16 @@ impl Folder {
 
     /// `line` is split at spaces. The command inherits no token, fault or service manager from the environment.
     pub fn voxeld(&self, line: &str) -> Invocation {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_voxeld"));
+        self.run(env!("CARGO_BIN_EXE_voxeld").into(), line)
+    }
+
+    /// The test that asks, in a process of its own.
+    pub fn this_test(&self) -> Invocation {
+        self.run(std::env::current_exe().unwrap(), "--exact").arg(std::thread::current().name().unwrap())
+    }
+
+    fn run(&self, program: PathBuf, line: &str) -> Invocation {
+        let mut command = Command::new(program);
         command.args(line.split_whitespace()).current_dir(self.0.path()).env_clear().stdin(Stdio::null());
         Invocation { command, folder: self.clone() }
     }
